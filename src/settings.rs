@@ -1,0 +1,37 @@
+//! The plain-valued options: what a builder and a spec have in common.
+
+use std::time::Duration;
+
+/// Options as the user gave them. `None` and `false` mean "not given".
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Settings {
+    pub name: Option<String>,
+    pub maximum_size: Option<u64>,
+    pub maximum_weight: Option<u64>,
+    pub initial_capacity: Option<usize>,
+    pub concurrency_level: Option<usize>,
+    pub expire_after_write: Option<Duration>,
+    pub expire_after_access: Option<Duration>,
+    pub refresh_after_write: Option<Duration>,
+    /// The first and the longest wait after a failed reload.
+    pub refresh_backoff: Option<(Duration, Duration)>,
+    pub jitter: Option<f64>,
+    pub stale_if_error: Option<Duration>,
+    pub cache_not_found_for: Option<Duration>,
+    pub load_timeout: Option<Duration>,
+    pub max_concurrent_loads: Option<usize>,
+    pub max_batch_size: Option<usize>,
+    pub batch_window: Option<Duration>,
+    pub record_stats: bool,
+    pub weak_keys: bool,
+    pub weak_values: bool,
+    pub soft_values: bool,
+    pub invalidate_on_write_error: bool,
+}
+
+impl Settings {
+    /// The size bound, in entries or in weight.
+    pub fn maximum(&self) -> Option<u64> {
+        self.maximum_size.or(self.maximum_weight)
+    }
+}
