@@ -2,5 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod config_error;
 mod lists;
 mod settings;
+
+pub use config_error::ConfigError;
