@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod config_error;
+mod eviction;
 mod lists;
 mod settings;
 

@@ -1,0 +1,90 @@
+//! The two queues of residents, and how much each holds.
+
+use crate::lists::{Lists, Slot, extend_to};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Queue {
+    Probation,
+    Main,
+}
+
+pub(super) struct Queues {
+    lists: Lists<2>,
+    /// By slot; stale for a slot that is in neither list.
+    tags: Vec<Queue>,
+    lens: [usize; 2],
+    weights: [u128; 2],
+}
+
+impl Queues {
+    pub fn new() -> Self {
+        Self {
+            lists: Lists::new(),
+            tags: Vec::new(),
+            lens: [0; 2],
+            weights: [0; 2],
+        }
+    }
+
+    pub fn len(&self, queue: Queue) -> usize {
+        self.lens[queue as usize]
+    }
+
+    pub fn weight(&self, queue: Queue) -> u128 {
+        self.weights[queue as usize]
+    }
+
+    pub fn front(&self, queue: Queue) -> Option<Slot> {
+        self.lists.front(queue as usize)
+    }
+
+    pub fn queue_of(&self, slot: Slot) -> Option<Queue> {
+        self.lists.contains(slot).then(|| self.tags[slot as usize])
+    }
+
+    pub fn push(&mut self, queue: Queue, slot: Slot, weight: u64) {
+        self.lists.push_back(queue as usize, slot);
+        extend_to(&mut self.tags, slot as usize, queue);
+        self.tags[slot as usize] = queue;
+        self.lens[queue as usize] += 1;
+        self.weights[queue as usize] += u128::from(weight);
+    }
+
+    /// Returns the queue that `slot` was in.
+    pub fn remove(&mut self, slot: Slot, weight: u64) -> Option<Queue> {
+        let queue = self.queue_of(slot)?;
+        self.lists.remove(slot);
+        self.lens[queue as usize] -= 1;
+        self.weights[queue as usize] -= u128::from(weight);
+        Some(queue)
+    }
+
+    pub fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {
+        if let Some(queue) = self.queue_of(slot) {
+            let weight = &mut self.weights[queue as usize];
+            *weight = *weight + u128::from(new) - u128::from(old);
+        }
+    }
+
+    /// Sends the front of `queue` to its back.
+    pub fn rotate(&mut self, queue: Queue) {
+        if let Some(slot) = self.front(queue) {
+            self.lists.remove(slot);
+            self.lists.push_back(queue as usize, slot);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn validate(&self, residents: &impl super::Residents) {
+        for queue in [Queue::Probation, Queue::Main] {
+            let (mut len, mut weight) = (0, 0);
+            for slot in self.lists.iter(queue as usize) {
+                assert_eq!(self.queue_of(slot), Some(queue), "tag of slot {slot}");
+                len += 1;
+                weight += u128::from(residents.weight(slot));
+            }
+            assert_eq!(self.len(queue), len, "length of {queue:?}");
+            assert_eq!(self.weight(queue), weight, "weight of {queue:?}");
+        }
+    }
+}
