@@ -5,6 +5,9 @@
 mod config_error;
 mod eviction;
 mod lists;
+mod memory;
 mod settings;
+mod spec;
 
 pub use config_error::ConfigError;
+pub use spec::CacheSpec;
