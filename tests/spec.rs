@@ -171,6 +171,8 @@ fn malformed_items_are_refused() {
     assert_refused("recordStats=", "`true` or `false`");
     assert_refused("maximumSize=1 loadTimeout=1s", "a comma");
     assert_refused("name=", "a name");
+    assert_refused("name=users # a comment", "outside double quotes");
+    assert_refused("name=users;recordStats", "outside double quotes");
     assert_refused(r#"name="a"b"#, "closing quote");
     assert!(error(r#"name="a"#).contains("closing quote"));
 }
@@ -223,7 +225,7 @@ fn any_spec_text() -> impl Strategy<Value = String> {
     let matching = |pattern: &str| proptest::string::string_regex(pattern).unwrap().boxed();
 
     let mut items = vec![
-        "(?s).{1,20}|[ ,=\"\\\\\n1a]{1,8}"
+        "(?s).{1,20}|[ #;,=\"\\\\\n1a]{1,8}"
             .prop_map(|name| {
                 format!(
                     "name=\"{}\"",

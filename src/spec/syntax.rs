@@ -97,6 +97,8 @@ pub(super) fn unquote(value: &str) -> Result<Cow<'_, str>, Expected> {
     match value.strip_prefix('"').map(read_quoted) {
         Some(Some((contents, ""))) => Ok(contents.into()),
         Some(_) => Err("the value to end with a closing quote"),
+        // A trailing comment would otherwise pass for part of a name.
+        None if value.contains(['#', ';']) => Err("no `#` or `;` outside double quotes"),
         None if value.contains('=') => Err("one `=`, and a comma or a line end between options"),
         None => Ok(value.into()),
     }
@@ -104,7 +106,7 @@ pub(super) fn unquote(value: &str) -> Result<Cow<'_, str>, Expected> {
 
 /// The inverse of [`unquote`].
 pub(super) fn quote_if_needed(text: &str) -> Cow<'_, str> {
-    if text.contains(|c| matches!(c, ',' | '=' | '"') || is_blank(c)) {
+    if text.contains(|c| matches!(c, ',' | '=' | '"' | '#' | ';') || is_blank(c)) {
         format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\"")).into()
     } else {
         text.into()
