@@ -11,3 +11,9 @@ mod spec;
 
 pub use config_error::ConfigError;
 pub use spec::CacheSpec;
+mod shim;
+mod error;
+mod striped;
+mod stats;
+mod clock;
+mod hasher;

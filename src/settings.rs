@@ -1,5 +1,6 @@
 //! The plain-valued options: what a builder and a spec have in common.
 
+use std::fmt;
 use std::time::Duration;
 
 /// Options as the user gave them. `None` and `false` mean "not given".
@@ -30,6 +31,30 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// What logs and spans call the cache.
+    pub fn label(&self) -> &str {
+        self.name.as_deref().unwrap_or("unnamed")
+    }
+
+    /// Adds the options that are set to some `Debug` output.
+    pub fn show(&self, out: &mut fmt::DebugStruct<'_, '_>) {
+        macro_rules! show {
+            ($($option:ident),*; $($flag:ident),*) => {
+                // Without `..`, so that a new setting cannot be forgotten here.
+                let Self { $($option,)* $($flag,)* } = self;
+                $(if let Some(value) = $option { out.field(stringify!($option), value); })*
+                $(if *$flag { out.field(stringify!($flag), $flag); })*
+            };
+        }
+        show!(
+            name, maximum_size, maximum_weight, initial_capacity, concurrency_level,
+            expire_after_write, expire_after_access, refresh_after_write, refresh_backoff, jitter,
+            stale_if_error, cache_not_found_for, load_timeout, max_concurrent_loads, max_batch_size,
+            batch_window;
+            record_stats, weak_keys, weak_values, soft_values, invalidate_on_write_error
+        );
+    }
+
     /// The size bound, in entries or in weight.
     pub fn maximum(&self) -> Option<u64> {
         self.maximum_size.or(self.maximum_weight)

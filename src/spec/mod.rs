@@ -42,6 +42,10 @@ pub struct CacheSpec {
 }
 
 impl CacheSpec {
+    pub(crate) fn from_settings(settings: Settings) -> Self {
+        Self { settings }
+    }
+
     pub(crate) fn into_settings(self) -> Settings {
         self.settings
     }

@@ -1,0 +1,191 @@
+//! What a load or a write fails with.
+
+use std::any::Any;
+use std::error::Error as StdError;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+/// The error type of loaders and writers. `?` converts any error, or a string, into it.
+pub type BoxError = Box<dyn StdError + Send + Sync>;
+
+/// The broad reason for an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The source has no such key.
+    NotFound,
+    /// The loader returned an error.
+    Load,
+    /// The writer returned an error.
+    Write,
+    /// A loader, writer, weigher or [`Expiry`](crate::Expiry) panicked.
+    Panicked,
+    /// The load took longer than [`load_timeout`](crate::CacheBuilder::load_timeout).
+    TimedOut,
+    /// A loader or writer would have waited for itself, directly or through other keys.
+    Recursive,
+    /// The runtime shut down before the work ended, or there was none to run it on.
+    Shutdown,
+    /// The cache was built without a [`writer`](crate::CacheBuilder::writer).
+    NoWriter,
+}
+
+impl fmt::Display for ErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotFound => "the key was not found",
+            Self::Load => "the loader failed",
+            Self::Write => "the writer failed",
+            Self::Panicked => "code given to the cache panicked",
+            Self::TimedOut => "the load took longer than `load_timeout`",
+            Self::Recursive => "a load or write would have waited for itself",
+            Self::Shutdown => "the Tokio runtime has shut down, or there is none to run this on",
+            Self::NoWriter => "the cache has no writer; set one with `CacheBuilder::writer`",
+        })
+    }
+}
+
+/// A failed load or write. Everyone who waited for it gets a clone, with the same cause.
+///
+/// ```
+/// use larder::{CacheBuilder, ErrorKind};
+/// use std::num::ParseIntError;
+///
+/// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+/// let numbers = CacheBuilder::new().build(|text: String| async move { Ok(text.parse::<u8>()?) })?;
+///
+/// let error = numbers.get("seven").await.unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::Load);
+/// assert!(error.downcast_ref::<ParseIntError>().is_some());
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    cause: Option<Arc<BoxError>>,
+}
+
+impl Error {
+    /// The broad reason.
+    #[must_use]
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The first error of type `E` in the chain of causes.
+    #[must_use]
+    pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
+        std::iter::successors(self.source(), |&cause| cause.source())
+            .find_map(|cause| cause.downcast_ref())
+    }
+
+    pub(crate) fn new(kind: ErrorKind) -> Self {
+        Self { kind, cause: None }
+    }
+
+    /// Wraps what a loader or writer returned. `Recursive` keeps its kind on the way out through
+    /// each loader in the cycle, so that the outermost caller sees it too.
+    pub(crate) fn caused_by(kind: ErrorKind, cause: BoxError) -> Self {
+        let error = Self {
+            kind,
+            cause: Some(Arc::new(cause)),
+        };
+        match error.downcast_ref::<Self>() {
+            Some(inner) if inner.kind == ErrorKind::Recursive => inner.clone(),
+            _ => error,
+        }
+    }
+
+    pub(crate) fn panicked(payload: Box<dyn Any + Send>) -> Self {
+        let message = match payload.downcast::<String>() {
+            Ok(text) => Some(*text),
+            Err(payload) => payload.downcast_ref::<&str>().map(|&text| text.to_owned()),
+        };
+        Self {
+            kind: ErrorKind::Panicked,
+            cause: message.map(|text| Arc::new(text.into())),
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.cause {
+            Some(cause) => write!(f, "{}: {cause}", self.kind),
+            None => self.kind.fmt(f),
+        }
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(&***self.cause.as_ref()?)
+    }
+}
+
+/// Runs user code, and turns its panic into an error.
+#[inline]
+pub(crate) fn catch<T>(user_code: impl FnOnce() -> T) -> Result<T, Error> {
+    catch_unwind(AssertUnwindSafe(user_code)).map_err(Error::panicked)
+}
+
+/// A `write_all` or `delete_all` that failed for some of its keys. The others were applied.
+#[derive(Clone)]
+pub struct BatchWriteError<K> {
+    failed_keys: Vec<K>,
+    error: Error,
+}
+
+impl<K> BatchWriteError<K> {
+    pub(crate) fn new(failed_keys: Vec<K>, error: Error) -> Self {
+        Self { failed_keys, error }
+    }
+
+    /// The keys that failed, each once, in the order they were given.
+    #[must_use]
+    pub fn failed_keys(&self) -> &[K] {
+        &self.failed_keys
+    }
+
+    /// Why they failed.
+    #[must_use]
+    pub fn error(&self) -> &Error {
+        &self.error
+    }
+
+    /// The failed keys and the error, for a retry.
+    #[must_use]
+    pub fn into_parts(self) -> (Vec<K>, Error) {
+        (self.failed_keys, self.error)
+    }
+}
+
+// Keys are counted, not shown: they need not be `Debug`, and errors end up in logs.
+impl<K> fmt::Debug for BatchWriteError<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BatchWriteError")
+            .field("failed_keys", &self.failed_keys.len())
+            .field("error", &self.error)
+            .finish()
+    }
+}
+
+impl<K> fmt::Display for BatchWriteError<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let failed = self.failed_keys.len();
+        write!(f, "{failed} of the batch's keys failed: {}", self.error)
+    }
+}
+
+impl<K> StdError for BatchWriteError<K> {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(&self.error)
+    }
+}
+
+impl<K> From<BatchWriteError<K>> for Error {
+    fn from(batch: BatchWriteError<K>) -> Self {
+        batch.error
+    }
+}
