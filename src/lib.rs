@@ -17,3 +17,5 @@ mod striped;
 mod stats;
 mod clock;
 mod hasher;
+mod jobs;
+mod runtime;

@@ -1,0 +1,158 @@
+//! Waking the background task, and starting one wherever it is missing.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use crossbeam_utils::CachePadded;
+use tokio::sync::Notify;
+
+use super::Host;
+use crate::clock::{NEVER, Nanos, Timeline};
+use crate::shim::{Mutex, Runtime, interleave};
+
+/// The place of one background task, on one runtime.
+pub(crate) struct Post {
+    pub runtime: Runtime,
+    /// Rings when the time to wake has moved forward.
+    pub schedule_bell: Notify,
+    /// Rings when the async listener has something to hear.
+    pub backlog_bell: Notify,
+    relieved: AtomicBool,
+}
+
+impl Post {
+    /// Whether the task should end: the cache is gone, or another task has taken over.
+    pub fn is_relieved(&self) -> bool {
+        self.relieved.load(SeqCst)
+    }
+
+    fn relieve(&self) {
+        self.relieved.store(true, SeqCst);
+        self.schedule_bell.notify_one();
+        self.backlog_bell.notify_one();
+    }
+}
+
+type StartTask = Box<dyn Fn(Arc<Post>) + Send + Sync>;
+
+pub(crate) struct Alarm {
+    /// When the task must next do work. Writers only ever lower it.
+    wake_at: CachePadded<AtomicU64>,
+    post: Mutex<Option<Arc<Post>>>,
+    start_task: OnceLock<StartTask>,
+    host: Arc<Host>,
+    timeline: Arc<Timeline>,
+}
+
+impl Alarm {
+    pub fn new(host: Arc<Host>, timeline: Arc<Timeline>) -> Self {
+        Self {
+            wake_at: CachePadded::new(AtomicU64::new(NEVER)),
+            post: Mutex::new(None),
+            start_task: OnceLock::new(),
+            host,
+            timeline,
+        }
+    }
+
+    /// Says how a task is started. The layers that ring the alarm do not know the task.
+    pub fn install(&self, start_task: StartTask) {
+        let _ = self.start_task.set(start_task);
+    }
+
+    /// Has the task do its work no later than `deadline`.
+    #[inline]
+    pub fn set(&self, deadline: Nanos) {
+        interleave();
+        if deadline < self.wake_at.load(SeqCst) {
+            self.ring_at(deadline);
+        }
+    }
+
+    /// Has the task do its work now.
+    pub fn ring(&self) {
+        self.ring_at(0);
+    }
+
+    fn ring_at(&self, deadline: Nanos) {
+        self.wake_at.fetch_min(deadline, SeqCst);
+        match self.summon() {
+            Some(post) => post.schedule_bell.notify_one(),
+            None => self.vacate_schedule(),
+        }
+    }
+
+    /// With no task, the next writer must try again to start one.
+    fn vacate_schedule(&self) {
+        let post = self.post.lock();
+        if post.is_none() {
+            self.wake_at.store(NEVER, SeqCst);
+        }
+    }
+
+    pub fn wake_at(&self) -> Nanos {
+        interleave();
+        self.wake_at.load(SeqCst)
+    }
+
+    /// The task calls this before it looks for work, so that no later deadline is missed.
+    pub fn clear(&self) {
+        interleave();
+        self.wake_at.store(NEVER, SeqCst);
+    }
+
+    /// The task calls this with the time of its own next work.
+    pub fn keep(&self, deadline: Nanos) {
+        interleave();
+        self.wake_at.fetch_min(deadline, SeqCst);
+    }
+
+    /// The task's post, after starting a task if need be. `None` if there is no runtime.
+    ///
+    /// A task on somebody else's current-thread runtime moves to the caller's, because that
+    /// runtime may be standing still.
+    pub fn summon(&self) -> Option<Arc<Post>> {
+        let preferred = self.host.preferred();
+        let mut current = self.post.lock();
+        let runtime = match (&*current, preferred) {
+            (None, Some(runtime)) => runtime,
+            (Some(post), Some(runtime))
+                if post.runtime.is_current_thread() && !post.runtime.is(&runtime) =>
+            {
+                post.relieve();
+                runtime
+            }
+            _ => return current.clone(),
+        };
+        self.timeline.follow(&runtime);
+        self.host.set_home(Some(runtime.clone()));
+        let post = Arc::new(Post {
+            runtime,
+            schedule_bell: Notify::new(),
+            backlog_bell: Notify::new(),
+            relieved: AtomicBool::new(false),
+        });
+        *current = Some(post.clone());
+        drop(current);
+
+        self.start_task.get()?(post);
+        self.post.lock().clone()
+    }
+
+    /// Records that the task at `post` has ended, or died with its runtime.
+    pub fn leave(&self, post: &Arc<Post>) {
+        let mut current = self.post.lock();
+        if current.take_if(|held| Arc::ptr_eq(held, post)).is_some() {
+            self.timeline.unfollow();
+            self.host.set_home(None);
+            self.wake_at.store(NEVER, SeqCst);
+        }
+    }
+
+    /// Tells the task to end.
+    pub fn dismiss(&self) {
+        if let Some(post) = &*self.post.lock() {
+            post.relieve();
+        }
+    }
+}

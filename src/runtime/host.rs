@@ -1,0 +1,76 @@
+//! Choosing the runtime for a load or a write.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+
+use crate::error::catch;
+use crate::shim::{Mutex, Runtime};
+
+/// Longer than any process lives, and short enough for every timer's arithmetic.
+const LONGEST_SLEEP: Duration = Duration::from_secs(30 * 365 * 86_400);
+
+pub(crate) struct Host {
+    /// The runtime that the builder named.
+    pinned: Option<Runtime>,
+    /// Where the background task lives. Callers that have no runtime borrow it.
+    home: Mutex<Option<Runtime>>,
+    lacks_timers: AtomicBool,
+}
+
+impl Host {
+    pub fn new(pinned: Option<Handle>) -> Self {
+        Self {
+            pinned: pinned.map(Runtime::Tokio),
+            home: Mutex::new(None),
+            lacks_timers: AtomicBool::new(false),
+        }
+    }
+
+    /// The runtime that the builder named, or else the caller's.
+    pub fn preferred(&self) -> Option<Runtime> {
+        self.pinned.clone().or_else(Runtime::current)
+    }
+
+    pub fn set_home(&self, home: Option<Runtime>) {
+        self.lacks_timers.store(false, Relaxed);
+        *self.home.lock() = home;
+    }
+
+    /// Whether work may have its first poll on the calling thread: it would run in this context
+    /// anyway, or there is nowhere else.
+    pub fn may_poll_here(&self) -> bool {
+        match &self.pinned {
+            Some(pinned) => Runtime::current().is_some_and(|current| current.is(pinned)),
+            None => Runtime::is_present() || self.home.lock().is_none(),
+        }
+    }
+
+    /// With no runtime to be found, `task` is dropped, as a runtime that has shut down drops it.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let runtime = self.preferred().or_else(|| self.home.lock().clone());
+        if let Some(runtime) = runtime {
+            runtime.spawn(task);
+        }
+    }
+
+    /// Sleeps on Tokio's timer, or on a timer thread if the runtime was built without one.
+    pub async fn sleep(&self, duration: Duration) {
+        #[cfg(test)]
+        if crate::shim::schedule::is_running() {
+            // A real timer would make a schedule impossible to replay.
+            return std::future::pending().await;
+        }
+        let duration = duration.min(LONGEST_SLEEP);
+        if !self.lacks_timers.load(Relaxed) {
+            // Tokio has no way to ask whether timers are enabled, other than this panic.
+            if let Ok(sleep) = catch(|| tokio::time::sleep(duration)) {
+                return sleep.await;
+            }
+            self.lacks_timers.store(true, Relaxed);
+            tracing::warn!("the Tokio runtime has no timers, so the cache uses a timer thread");
+        }
+        futures_timer::Delay::new(duration).await;
+    }
+}
