@@ -19,3 +19,4 @@ mod clock;
 mod hasher;
 mod jobs;
 mod runtime;
+mod expiry;

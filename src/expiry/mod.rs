@@ -1,0 +1,9 @@
+//! How long entries live, and the timers that find the ones whose time is up.
+
+mod lifetimes;
+mod per_entry;
+mod wheel;
+
+pub(crate) use lifetimes::{Jitter, Lifetimes};
+pub use per_entry::Expiry;
+pub(crate) use wheel::Wheel;
