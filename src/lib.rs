@@ -20,3 +20,4 @@ mod hasher;
 mod jobs;
 mod runtime;
 mod expiry;
+mod store;

@@ -1,0 +1,179 @@
+//! Finding the entries that should go, a bounded slice at a time.
+
+use std::ops::Range;
+
+use super::receipts::Round;
+use super::records::Kind;
+use super::txn::{Status, Txn};
+use super::{Key, RemovalCause, Store, Value};
+use crate::clock::{NEVER, Nanos};
+use crate::expiry::Wheel;
+use crate::lists::Slot;
+
+/// How soon after a store the entries are checked for abandoned references and memory pressure.
+pub(crate) const PATROL_PERIOD: Nanos = 1_000_000_000;
+
+/// The most timers or slots that are looked at per turn of the lock.
+const SLICE: usize = 256;
+
+/// Coldest first: by last use, then unread before read.
+type Warmth = (Nanos, bool);
+
+/// What one slice of a segment's timers left behind.
+pub(crate) enum Sweep {
+    /// The slice was full, so more may be due.
+    Unfinished,
+    /// Nothing more is due before this time.
+    DueAt(Nanos),
+}
+
+impl<K: Key, V: Value> Txn<'_, K, V> {
+    /// Looks at up to `limit` timers that are due. Returns whether that was all of them.
+    #[inline]
+    pub fn expire(&mut self, limit: usize) -> bool {
+        if self.state.timers.is_none() {
+            return true;
+        }
+        let now = self.now();
+        for _ in 0..limit {
+            let Some(slot) = self
+                .state
+                .timers
+                .as_mut()
+                .and_then(|timers| timers.pop(now))
+            else {
+                return true;
+            };
+            match self.status(slot) {
+                Status::Dead(cause) => self.remove(slot, cause),
+                Status::Live | Status::Lapsed => self.schedule(slot),
+            }
+        }
+        false
+    }
+
+    /// `None` for all but the values that memory pressure may release.
+    fn warmth(&self, slot: Slot) -> Option<Warmth> {
+        let records = &self.state.records;
+        let last_read = self.segment.sliding.last_read.as_ref()?;
+        (records.kind(slot) == Kind::Value && records.weight(slot) > 0).then(|| {
+            let last_read = last_read.get(slot);
+            (last_read.max(records[slot].written_at), last_read > 0)
+        })
+    }
+}
+
+impl<K: Key, V: Value> Store<K, V> {
+    /// Whether entries can become due without a timer, so that they have to be looked over.
+    #[inline]
+    pub fn needs_patrols(&self) -> bool {
+        self.references.is_some() || self.settings.soft_values
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.weighted_size() == 0 && self.entry_count() == 0
+    }
+
+    pub fn expire_slice(&self, segment: usize) -> Sweep {
+        let mut txn = self.lock_segment(segment);
+        let finished = txn.expire(SLICE);
+        // The caller learns of the timers that were set again from the result.
+        txn.aftermath.wake_at = NEVER;
+        if finished {
+            Sweep::DueAt(txn.state.timers.as_ref().map_or(NEVER, Wheel::next_due))
+        } else {
+            Sweep::Unfinished
+        }
+    }
+
+    /// Has the next slices include deadlines that passed within the last millisecond.
+    pub fn open_current_tick(&self, segment: usize) {
+        if let Some(timers) = &mut self.lock_segment(segment).state.timers {
+            timers.open_current_tick();
+        }
+    }
+
+    /// Every slot of the cache, as slices of a segment.
+    pub fn slices(&self) -> impl Iterator<Item = (usize, Range<Slot>)> {
+        (0..self.segments.len()).flat_map(|segment| {
+            let slots = self.lock_segment(segment).state.records.slots();
+            let slice =
+                move |start: Slot| start..slots.end.min(start.saturating_add(SLICE as Slot));
+            (0..slots.end)
+                .step_by(SLICE)
+                .map(move |start| (segment, slice(start)))
+        })
+    }
+
+    pub fn has_weak_references(&self) -> bool {
+        self.references.is_some()
+    }
+
+    /// Removes the entries whose weak key or value has no other owner.
+    pub fn collect_abandoned(&self, segment: usize, slots: Range<Slot>) {
+        let mut txn = self.lock_segment(segment);
+        for slot in slots {
+            if txn.state.records.kind(slot) != Kind::Free
+                && let Status::Dead(cause) = txn.status(slot)
+            {
+                txn.remove(slot, cause);
+            }
+        }
+    }
+
+    /// The coldest quarter of the soft values, judged from an even sample.
+    pub fn coldest_quarter(&self) -> Option<ColdValues> {
+        const SAMPLE: u64 = 4096;
+        let count = self.entry_count();
+        let stride = count.div_ceil(SAMPLE).max(1) as usize;
+        let mut sample = Vec::new();
+        for segment in 0..self.segments.len() {
+            let txn = self.lock_segment(segment);
+            let slots = txn.state.records.slots().step_by(stride);
+            sample.extend(slots.filter_map(|slot| txn.warmth(slot)));
+        }
+        sample.sort_unstable();
+        let quarter = sample.len().div_ceil(4);
+        let limit = *sample.get(quarter.checked_sub(1)?)?;
+        let colder = sample.partition_point(|&warmth| warmth < limit);
+        Some(ColdValues {
+            limit,
+            ties_left: (quarter - colder) * stride,
+        })
+    }
+
+    pub fn release_cold(&self, segment: usize, slots: Range<Slot>, cold: &mut ColdValues) {
+        let mut txn = self.lock_segment(segment);
+        for slot in slots {
+            if txn.warmth(slot).is_some_and(|warmth| cold.take(warmth)) {
+                txn.remove(slot, RemovalCause::Collected);
+            }
+        }
+    }
+
+    /// Resolves once every removal made before this call has been reported and dropped.
+    pub fn removals_reported(&self) -> impl Future<Output = ()> + use<K, V> {
+        let outstanding = |segment| self.lock_segment(segment).state.receipts.outstanding();
+        let rounds: Vec<Round> = (0..self.segments.len()).flat_map(outstanding).collect();
+        async {
+            for round in rounds {
+                let _ = round.await;
+            }
+        }
+    }
+}
+
+/// The values that one round of memory pressure releases.
+pub(crate) struct ColdValues {
+    limit: Warmth,
+    /// Many values can be exactly as warm as the limit, and only so many of them belong.
+    ties_left: usize,
+}
+
+impl ColdValues {
+    fn take(&mut self, warmth: Warmth) -> bool {
+        let is_tie = warmth == self.limit && self.ties_left > 0;
+        self.ties_left -= usize::from(is_tie);
+        warmth < self.limit || is_tie
+    }
+}
