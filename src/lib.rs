@@ -21,3 +21,4 @@ mod jobs;
 mod runtime;
 mod expiry;
 mod store;
+mod load;

@@ -1,0 +1,72 @@
+//! Starting the reloads that stale reads have queued.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::call::{Order, Purpose};
+use super::claim::Request;
+use super::{Loader, Loads};
+use crate::store::{Key, Value};
+
+/// The most reloads that are started without a pause, and so the most that share a bulk call.
+const SLICE: usize = 4096;
+/// The same for a plain loader, where each reload is a task.
+const SLICE_OF_TASKS: usize = 256;
+
+/// Under `max_concurrent_loads`, only that many background calls exist at a time. The other stale
+/// entries stay in the store's queue, where they cost little and leave when their entry does.
+pub(super) struct BackgroundCall<K, V>(Arc<Loads<K, V>>);
+
+impl<K, V> BackgroundCall<K, V> {
+    pub fn new(loads: &Arc<Loads<K, V>>) -> Self {
+        loads.background_calls.fetch_add(1, SeqCst);
+        Self(loads.clone())
+    }
+}
+
+impl<K, V> Drop for BackgroundCall<K, V> {
+    fn drop(&mut self) {
+        self.0.background_calls.fetch_sub(1, SeqCst);
+        self.0.store.alarm.set(0);
+    }
+}
+
+impl<K: Key, V: Value> Loads<K, V> {
+    /// Starts a slice of the queued reloads, looking at segment `first` first. Returns whether the
+    /// slice was full.
+    pub fn start_reloads(self: &Arc<Self>, first: usize) -> bool {
+        let (store, per_call) = (&self.store, self.keys_per_call());
+        let slice = match self.loader {
+            Some(Loader::Bulk(_)) => SLICE - SLICE % per_call.min(SLICE),
+            Some(Loader::Single(_)) => SLICE_OF_TASKS,
+            None => return false,
+        };
+        let allowed_calls = store.settings.max_concurrent_loads.unwrap_or(usize::MAX);
+        let free_calls = allowed_calls.saturating_sub(self.background_calls.load(SeqCst));
+        let limit = slice.min(free_calls.saturating_mul(per_call));
+
+        let mut reloads = Vec::new();
+        let segments = store.segment_count();
+        for offset in 0..segments {
+            store.take_reloads(first.wrapping_add(offset) % segments, &mut reloads, limit);
+        }
+        let was_full = reloads.len() == slice;
+
+        let mut reloads = reloads
+            .into_iter()
+            .map(|(start, reader)| (Request::new(store, start), reader));
+        while reloads.len() > 0 {
+            let (requests, mut askers): (_, Vec<_>) = reloads.by_ref().take(per_call).unzip();
+            askers.retain(|span| !span.is_none());
+            askers.dedup();
+            self.dispatch(
+                requests,
+                &Order {
+                    askers,
+                    ..self.order(Purpose::Background)
+                },
+            );
+        }
+        was_full
+    }
+}

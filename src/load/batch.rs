@@ -1,0 +1,155 @@
+//! The keys of one bulk call, and the way to answer them.
+
+use std::fmt;
+use std::hash::Hash;
+use std::sync::Arc;
+
+use super::claim::{Claim, Request};
+use crate::error::{BoxError, Error, ErrorKind, catch};
+use crate::jobs::JobId;
+use crate::shim::Mutex;
+use crate::store::{BatchStart, KeyIndex, Loaded, Store};
+
+/// The keys that an [`AsyncBulkCacheLoader`](crate::AsyncBulkCacheLoader) is asked for.
+///
+/// Each answer is stored, and wakes that key's waiters, at once. A key's first answer is the one
+/// that counts.
+pub struct Batch<K, V> {
+    store: Arc<Store<K, V>>,
+    keys: Vec<K>,
+    old_values: Vec<Option<V>>,
+    positions: KeyIndex,
+    unanswered: Mutex<Vec<Option<Claim<K, V>>>>,
+    start: BatchStart,
+}
+
+impl<K, V> Batch<K, V> {
+    /// The keys to load. There is at least one, and none appears twice.
+    #[must_use]
+    pub fn keys(&self) -> &[K] {
+        &self.keys
+    }
+}
+
+impl<K, V> Batch<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// The cached value of a key that is being refreshed, or `None` for a first load.
+    #[must_use]
+    pub fn old_value(&self, key: &K) -> Option<&V> {
+        self.old_values[self.position(key)?].as_ref()
+    }
+
+    /// Answers a key. One that was not asked for is cached too, unless it has been written or
+    /// invalidated since the batch started.
+    pub fn complete(&self, key: K, value: V) {
+        match self.position(&key) {
+            Some(position) => self.answer(position, value),
+            None => self.offer(key, value),
+        }
+    }
+
+    /// Fails one key, with [`ErrorKind::Load`], and leaves the others as they are.
+    pub fn fail(&self, key: &K, error: impl Into<BoxError>) {
+        let error = Error::caused_by(ErrorKind::Load, error.into());
+        match self
+            .position(key)
+            .and_then(|position| self.take_claim(position))
+        {
+            Some(claim) => claim.answer(Err(error)),
+            None => self.warn(&error, "a bulk loader failed a key that was not waiting"),
+        }
+    }
+
+    pub(super) fn new(store: &Arc<Store<K, V>>, requests: Vec<Request<K, V>>, job: JobId) -> Self {
+        let count = requests.len();
+        let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
+        let mut claims = Vec::with_capacity(count);
+        let mut positions = KeyIndex::with_capacity(count);
+        for mut request in requests {
+            request.claim.assign(job);
+            positions.insert(request.hash, keys.len());
+            keys.push(request.key);
+            old_values.push(request.old);
+            claims.push(Some(request.claim));
+        }
+        Self {
+            store: store.clone(),
+            keys,
+            old_values,
+            positions,
+            unanswered: Mutex::new(claims),
+            start: store.open_batch(),
+        }
+    }
+
+    /// Stores the keys that were not asked for first, so that every waiter finds them cached.
+    pub(super) fn complete_all(&self, pairs: impl IntoIterator<Item = (K, V)>) {
+        let mut answers = Vec::with_capacity(self.keys.len());
+        for (key, value) in pairs {
+            match self.position(&key) {
+                Some(position) => answers.push((position, value)),
+                None => self.offer(key, value),
+            }
+        }
+        for (position, value) in answers {
+            self.answer(position, value);
+        }
+    }
+
+    /// Gives the keys still unanswered the result of the call as a whole.
+    pub(super) fn conclude(&self, result: Result<(), Error>) {
+        let mut claims = std::mem::take(&mut *self.unanswered.lock());
+        claims.retain(Option::is_some);
+        if let (Err(error), []) = (&result, &claims[..]) {
+            self.warn(
+                error,
+                "a bulk loader failed after it had answered every key",
+            );
+        }
+        for claim in claims.into_iter().flatten() {
+            claim.answer(result.clone().map(|()| None));
+        }
+    }
+
+    fn position(&self, key: &K) -> Option<usize> {
+        let probe = self.store.keys.probe(key);
+        self.positions.find(&probe, |position| &self.keys[position])
+    }
+
+    fn take_claim(&self, position: usize) -> Option<Claim<K, V>> {
+        self.unanswered.lock().get_mut(position)?.take()
+    }
+
+    fn answer(&self, position: usize, value: V) {
+        if let Some(claim) = self.take_claim(position) {
+            let (key, weigher) = (&self.keys[position], self.store.weigher.as_ref());
+            claim.answer(catch(|| Some(Loaded::new(key, value, weigher))));
+        }
+    }
+
+    fn offer(&self, key: K, value: V) {
+        let offered = catch(|| {
+            let loaded = Loaded::new(&key, value, self.store.weigher.as_ref());
+            self.store.offer(key, loaded, &self.start);
+        });
+        if let Err(error) = offered {
+            self.warn(&error, "a key that nobody asked for could not be stored");
+        }
+    }
+
+    fn warn(&self, error: &Error, message: &str) {
+        tracing::warn!(cache = self.store.settings.label(), %error, "{message}");
+    }
+}
+
+impl<K, V> fmt::Debug for Batch<K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut batch = f.debug_struct("Batch");
+        batch
+            .field("keys", &self.keys.len())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,60 @@
+//! Getting values from their source.
+//!
+//! The store decides whether a key needs a load, and hands out a ticket for it. This layer turns
+//! tickets into loader [`call`]s: [`single`] keys, [`bulk`] batches, a [`window`] of misses, or
+//! [`background`] reloads. All that comes before the loader's first `await` is synchronous, so there
+//! is no point at which a dropped caller could strand a flight.
+
+mod adapters;
+mod background;
+mod batch;
+mod bulk;
+mod call;
+mod claim;
+mod loader;
+mod pending;
+mod single;
+mod window;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+pub use adapters::{blocking, optional, supplier};
+pub use batch::Batch;
+pub(crate) use bulk::Outcomes;
+pub(crate) use loader::Loader;
+pub use loader::{AsyncBulkCacheLoader, AsyncCacheLoader};
+pub(crate) use pending::Pending;
+
+use self::window::Window;
+use crate::jobs::Limiter;
+use crate::store::Store;
+
+pub(crate) struct Loads<K, V> {
+    pub store: Arc<Store<K, V>>,
+    loader: Option<Loader<K, V>>,
+    limiter: Option<Arc<Limiter>>,
+    window: Window<K, V>,
+    /// Background calls that are queued or running. Counted only under a limit.
+    background_calls: AtomicUsize,
+}
+
+impl<K, V> Loads<K, V> {
+    pub fn new(store: Arc<Store<K, V>>, loader: Option<Loader<K, V>>) -> Self {
+        Self {
+            limiter: store.settings.max_concurrent_loads.map(Limiter::new),
+            window: Window::default(),
+            background_calls: AtomicUsize::new(0),
+            store,
+            loader,
+        }
+    }
+
+    /// The most keys that one call of the cache's loader takes.
+    fn keys_per_call(&self) -> usize {
+        match self.loader {
+            Some(Loader::Bulk(_)) => self.store.settings.max_batch_size.unwrap_or(usize::MAX),
+            _ => 1,
+        }
+    }
+}

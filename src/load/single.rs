@@ -1,0 +1,148 @@
+//! Calls for one key: `get`, `get_with` and `refresh`.
+
+use std::borrow::Borrow;
+use std::sync::Arc;
+use std::task::Poll;
+
+use super::call::{Order, Purpose, Work, end};
+use super::claim::{Claim, Request};
+use super::{AsyncCacheLoader, Loader, Loads, Pending};
+use crate::error::{BoxError, Error, catch};
+use crate::jobs::JobId;
+use crate::store::{Key, Loaded, Lookup, Nudge, Outcome, Probe, Start, Ticket, Value};
+
+impl<K: Key, V: Value> Loads<K, V> {
+    /// The rest of `get`, after the quick hit. Never inlined, so that a hit stays small.
+    #[inline(never)]
+    pub fn get<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ToOwned<Owned = K> + ?Sized + 'static,
+    {
+        let lookup = catch(|| self.store.lookup(probe, &mut Nudge::new(&self.store.alarm)));
+        follow(lookup, |start| self.load(start, Purpose::Miss))
+    }
+
+    #[inline(never)]
+    pub fn get_with<Q, Fut>(
+        self: &Arc<Self>,
+        probe: &Probe<'_, K, Q>,
+        load: impl FnOnce() -> Fut,
+    ) -> Pending<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ToOwned<Owned = K> + ?Sized + 'static,
+        Fut: Future<Output = Result<V, BoxError>> + Send + 'static,
+    {
+        let lookup = catch(|| self.store.lookup(probe, &mut Nudge::new(&self.store.alarm)));
+        follow(lookup, |Start { ticket, key, .. }| match catch(load) {
+            Ok(future) => {
+                let weigher = self.store.weigher.clone();
+                let work = Box::pin(async move {
+                    Ok(Some(Loaded::new(&key, future.await?, weigher.as_ref())))
+                });
+                self.load_with(ticket, work, Purpose::Miss)
+            }
+            Err(panic) => Pending::Ready(self.store.finish(ticket, Err(panic)).share()),
+        })
+    }
+
+    pub fn refresh<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ToOwned<Owned = K> + ?Sized + 'static,
+    {
+        let lookup = catch(|| self.store.lookup_for_refresh(probe));
+        follow(lookup, |start| self.load(start, Purpose::Refresh))
+    }
+
+    #[inline]
+    fn load(self: &Arc<Self>, start: Start<K, V>, purpose: Purpose) -> Pending<V> {
+        if let Some(Loader::Single(loader)) = &self.loader {
+            let work = self.work_for(loader, start.key, start.old);
+            return self.load_with(start.ticket, work, purpose);
+        }
+        let (pending, request) = self.request(start);
+        match self.store.settings.batch_window {
+            // A load within a load goes at once: a batch that it shared could be waiting for it.
+            Some(window) if purpose == Purpose::Miss && JobId::current().is_none() => {
+                self.join_window(request, window);
+            }
+            _ => drop(self.dispatch(vec![request], &self.order(purpose))),
+        }
+        pending
+    }
+
+    /// The ticket gets its guard, and the flight its channel, only if the work is not ready at once.
+    #[inline]
+    fn load_with(
+        self: &Arc<Self>,
+        ticket: Ticket,
+        work: Work<Option<Loaded<V>>>,
+        purpose: Purpose,
+    ) -> Pending<V> {
+        let mut call = self.call(&self.order(purpose), ticket.job, 1, work);
+        if let Poll::Ready(answer) = self.try_here(&mut call) {
+            return Pending::Ready(end(call, || self.store.finish(ticket, answer).share()));
+        }
+        let pending = Pending::on(self.store.subscribe(&ticket));
+        let claim = Claim::new(&self.store, ticket);
+        self.spawn(call, |answer| claim.answer(answer));
+        pending
+    }
+
+    /// Splits a new flight into the caller's end and the loader's.
+    pub(super) fn request(&self, start: Start<K, V>) -> (Pending<V>, Request<K, V>) {
+        let pending = Pending::on(self.store.subscribe(&start.ticket));
+        (pending, Request::new(&self.store, start))
+    }
+
+    pub(super) fn call_single(
+        self: &Arc<Self>,
+        loader: &Arc<dyn AsyncCacheLoader<K, V>>,
+        request: Request<K, V>,
+        order: &Order,
+    ) {
+        let Request {
+            key,
+            old,
+            mut claim,
+            ..
+        } = request;
+        let job = JobId::new();
+        claim.assign(job);
+        let call = self.call(order, job, 1, self.work_for(loader, key, old));
+        self.run(call, |answer| claim.answer(answer));
+    }
+
+    #[inline]
+    fn work_for(
+        &self,
+        loader: &Arc<dyn AsyncCacheLoader<K, V>>,
+        key: K,
+        old: Option<V>,
+    ) -> Work<Option<Loaded<V>>> {
+        let (loader, weigher) = (loader.clone(), self.store.weigher.clone());
+        Box::pin(async move {
+            let value = match &old {
+                Some(old) => loader.reload(&key, old).await?,
+                None => loader.load(&key).await?,
+            };
+            Ok(value.map(|value| Loaded::new(&key, value, weigher.as_ref())))
+        })
+    }
+}
+
+/// Acts on what the store said, calling `load` if it started a flight.
+#[inline]
+pub(super) fn follow<K, V: Value>(
+    lookup: Result<Lookup<K, V>, Error>,
+    load: impl FnOnce(Start<K, V>) -> Pending<V>,
+) -> Pending<V> {
+    match lookup {
+        Ok(Lookup::Known(outcome)) => Pending::Ready(outcome),
+        Ok(Lookup::Joined(flight)) => Pending::on(flight),
+        Ok(Lookup::Started(start)) => load(start),
+        Err(panic) => Pending::Ready(Outcome::Failed(panic)),
+    }
+}

@@ -1,0 +1,122 @@
+//! `batch_window`: single misses that wait a moment for company.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::channel::oneshot;
+use futures::future::select;
+use tracing::Span;
+
+use super::Loads;
+use super::call::{Order, Purpose};
+use super::claim::Request;
+use crate::jobs::JobId;
+use crate::shim::Mutex;
+use crate::store::{Key, KeyIndex, Value};
+
+pub(super) struct Window<K, V>(Mutex<Option<Gathering<K, V>>>);
+
+impl<K, V> Default for Window<K, V> {
+    fn default() -> Self {
+        Self(Mutex::new(None))
+    }
+}
+
+struct Gathering<K, V> {
+    id: JobId,
+    requests: Vec<Request<K, V>>,
+    order: Order,
+    /// Dropped when the batch leaves, which ends its timer.
+    _stop_timer: oneshot::Sender<()>,
+}
+
+/// A gathering's timer task. If that dies with its runtime, the gathering fails with it.
+struct Timer<K, V> {
+    loads: Arc<Loads<K, V>>,
+    gathering: JobId,
+}
+
+impl<K, V> Timer<K, V> {
+    fn take_gathering(&self) -> Option<Gathering<K, V>> {
+        self.loads
+            .window
+            .0
+            .lock()
+            .take_if(|open| open.id == self.gathering)
+    }
+}
+
+impl<K, V> Drop for Timer<K, V> {
+    fn drop(&mut self) {
+        drop(self.take_gathering());
+    }
+}
+
+impl<K: Key, V: Value> Loads<K, V> {
+    pub(super) fn join_window(self: &Arc<Self>, request: Request<K, V>, window: Duration) {
+        let asker = Span::current();
+        let mut new_timer = None;
+        let mut open = self.window.0.lock();
+        let gathering = open.get_or_insert_with(|| {
+            let (id, (stop, stopped)) = (JobId::new(), oneshot::channel());
+            new_timer = Some((id, stopped));
+            Gathering {
+                id,
+                requests: Vec::new(),
+                order: self.order(Purpose::Miss),
+                _stop_timer: stop,
+            }
+        });
+        gathering.requests.push(request);
+        gathering
+            .order
+            .askers
+            .extend((!asker.is_none()).then_some(asker));
+        let full = open.take_if(|gathering| gathering.requests.len() >= self.keys_per_call());
+        drop(open);
+
+        if let Some(gathering) = full {
+            self.send_off(gathering);
+        } else if let Some((gathering, stopped)) = new_timer {
+            let timer = Timer {
+                loads: self.clone(),
+                gathering,
+            };
+            self.store.host.spawn(async move {
+                let store = &timer.loads.store;
+                let wait = window.min(store.settings.load_timeout.unwrap_or(window));
+                let interrupted = select(stopped, Box::pin(store.closing.closed()));
+                select(pin!(store.host.sleep(wait)), interrupted).await;
+                if let Some(gathering) = timer
+                    .take_gathering()
+                    .filter(|_| !store.closing.is_closed())
+                {
+                    timer.loads.send_off(gathering);
+                }
+            });
+        }
+    }
+
+    fn send_off(self: &Arc<Self>, gathering: Gathering<K, V>) {
+        // A key that was invalidated and missed again has two flights, but a batch names it once.
+        let mut rounds: Vec<(KeyIndex, Vec<Request<K, V>>)> = Vec::new();
+        for request in gathering.requests {
+            let probe = self.store.keys.probe_hashed(&request.key, request.hash);
+            let repeats = rounds.partition_point(|(index, requests)| {
+                index
+                    .find(&probe, |position| &requests[position].key)
+                    .is_some()
+            });
+            if repeats == rounds.len() {
+                rounds.push(Default::default());
+            }
+            let (index, requests) = &mut rounds[repeats];
+            index.insert(request.hash, requests.len());
+            requests.push(request);
+        }
+        for (_, requests) in rounds {
+            self.dispatch(requests, &gathering.order);
+        }
+    }
+}
