@@ -22,3 +22,4 @@ mod runtime;
 mod expiry;
 mod store;
 mod load;
+mod write;

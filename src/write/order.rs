@@ -1,0 +1,172 @@
+//! The order of writes to each key.
+//!
+//! A write joins the line of every key it has in one step, and goes when it is at the head of them
+//! all. Any two writes therefore stand in the same order in every line they share, so crossing batches
+//! cannot deadlock. The lock is held only to join and to leave.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+
+use slab::Slab;
+use tokio::sync::Notify;
+
+use crate::error::Error;
+use crate::jobs::{Edge, JobId, Owner};
+use crate::shim::Mutex;
+use crate::store::{Key, KeyHash, KeyIndex, Keys};
+
+pub(super) struct Order<K>(Mutex<Lines<K>>);
+
+/// Only keys with a write under way have a line.
+struct Lines<K> {
+    lines: Slab<Line<K>>,
+    index: KeyIndex,
+}
+
+struct Line<K> {
+    key: K,
+    hash: KeyHash,
+    writes: VecDeque<Arc<Standing>>,
+}
+
+/// One write's standing in all its lines.
+struct Standing {
+    owner: Weak<Owner>,
+    lines_not_led: AtomicUsize,
+    leads_all: Notify,
+}
+
+/// A write's place. Dropping it lets the next writes go.
+pub(super) struct Turn<K> {
+    order: Arc<Order<K>>,
+    standing: Arc<Standing>,
+    lines: Vec<usize>,
+    waits: Vec<Edge>,
+}
+
+impl<K> Default for Lines<K> {
+    fn default() -> Self {
+        Self {
+            lines: Slab::new(),
+            index: KeyIndex::default(),
+        }
+    }
+}
+
+impl<K> Default for Order<K> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<K: Key> Order<K> {
+    /// Joins the lines of the `wanted` keys, which are distinct.
+    ///
+    /// `wait_for_it` records the caller's wait. It runs once the writes ahead are known and before
+    /// any other can stand behind, so a write that would be a cycle leaves no trace.
+    pub fn enqueue<W>(
+        self: &Arc<Self>,
+        keys: &Keys<K>,
+        wanted: Vec<(K, KeyHash)>,
+        job: JobId,
+        owner: &Arc<Owner>,
+        wait_for_it: impl FnOnce() -> Result<W, Error>,
+    ) -> Result<(Turn<K>, W), Error> {
+        let mut spare_keys = Vec::new();
+        let Lines { lines, index } = &mut *self.0.lock();
+        let line_of = |(key, hash): &(K, KeyHash)| {
+            index.find(&keys.probe_hashed(key, *hash), |line| &lines[line].key)
+        };
+        let existing: Vec<_> = wanted.iter().map(line_of).collect();
+        let mut ahead: Vec<_> = existing
+            .iter()
+            .filter_map(|&line| lines[line?].writes.back())
+            .collect();
+        let standing = Arc::new(Standing {
+            owner: Arc::downgrade(owner),
+            lines_not_led: AtomicUsize::new(ahead.len()),
+            leads_all: Notify::new(),
+        });
+        ahead.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        let waits = ahead
+            .iter()
+            .map(|write| Edge::from_new_job(job, write.owner.clone()))
+            .collect();
+        let wait = wait_for_it()?;
+
+        let join = |((key, hash), existing): ((K, KeyHash), Option<usize>)| {
+            let line = if let Some(line) = existing {
+                spare_keys.push(key);
+                line
+            } else {
+                let line = lines.insert(Line {
+                    key,
+                    hash,
+                    writes: VecDeque::new(),
+                });
+                index.insert(hash, line);
+                line
+            };
+            lines[line].writes.push_back(standing.clone());
+            line
+        };
+        let lines = wanted.into_iter().zip(existing).map(join).collect();
+        Ok((
+            Turn {
+                order: self.clone(),
+                standing,
+                lines,
+                waits,
+            },
+            wait,
+        ))
+    }
+
+    #[cfg(test)]
+    pub fn line_count(&self) -> usize {
+        self.0.lock().lines.len()
+    }
+}
+
+impl<K> Turn<K> {
+    pub async fn wait(&mut self) {
+        if self.standing.lines_not_led.load(SeqCst) > 0 {
+            self.standing.leads_all.notified().await;
+        }
+        self.waits.clear();
+    }
+}
+
+impl<K> Drop for Turn<K> {
+    fn drop(&mut self) {
+        const ROOM_WORTH_KEEPING: usize = 64;
+        let mut ended = Vec::new();
+        let mut all = self.order.0.lock();
+        for &number in &self.lines {
+            let line = &mut all.lines[number];
+            // Not at the head only if this write died with its runtime before its turn.
+            let position = line
+                .writes
+                .iter()
+                .position(|other| Arc::ptr_eq(other, &self.standing));
+            position.and_then(|position| line.writes.remove(position));
+            match line.writes.front() {
+                None => {
+                    let line = all.lines.remove(number);
+                    all.index.remove(line.hash, number);
+                    ended.push(line);
+                }
+                Some(next)
+                    if position == Some(0) && next.lines_not_led.fetch_sub(1, SeqCst) == 1 =>
+                {
+                    next.leads_all.notify_one();
+                }
+                Some(_) => {}
+            }
+        }
+        if all.lines.is_empty() && all.lines.capacity() > ROOM_WORTH_KEEPING {
+            *all = Lines::default();
+        }
+    }
+}
