@@ -23,3 +23,4 @@ mod expiry;
 mod store;
 mod load;
 mod write;
+mod maintenance;

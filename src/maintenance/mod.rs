@@ -1,0 +1,112 @@
+//! The work that no caller asks for: sweeping, starting reloads and feeding the async listener.
+
+#[cfg(feature = "metrics")]
+mod metrics;
+mod task;
+
+use std::sync::Arc;
+
+use tokio::task::yield_now;
+
+use crate::error::catch;
+use crate::load::Loads;
+use crate::store::{Key, Store, Sweep, Value};
+
+/// Says whether memory is short.
+pub(crate) type PressureSignal = Arc<dyn Fn() -> bool + Send + Sync>;
+
+pub(crate) struct Maintenance<K, V> {
+    store: Arc<Store<K, V>>,
+    loads: Arc<Loads<K, V>>,
+    /// Set if values are soft.
+    pressure: Option<PressureSignal>,
+}
+
+impl<K: Key, V: Value> Maintenance<K, V> {
+    /// Starts the background task too, if there is a runtime for it yet.
+    pub fn start(loads: Arc<Loads<K, V>>, pressure: Option<PressureSignal>) -> Arc<Self> {
+        let store = loads.store.clone();
+        let maintenance = Arc::new(Self {
+            store,
+            loads,
+            pressure,
+        });
+        let weak = Arc::downgrade(&maintenance);
+        maintenance.store.alarm.install(Box::new(move |post| {
+            if let Some(maintenance) = weak.upgrade() {
+                task::spawn(maintenance, post);
+            }
+        }));
+        maintenance.store.alarm.summon();
+        maintenance
+    }
+
+    /// Does the sweeping itself, since the background task may be starved, or have no runtime.
+    pub async fn clean_up(&self) {
+        let store = &self.store;
+        for segment in 0..store.segment_count() {
+            self.expire(segment).await;
+            store.open_current_tick(segment);
+            self.expire(segment).await;
+        }
+        self.patrol().await;
+
+        // A listener that cleans up cannot wait to be told.
+        let Ok(_waiting) = store.listeners.wait_for() else {
+            return;
+        };
+        let reported = store.removals_reported();
+        if store.listeners.backlog() > 0 {
+            match store.alarm.summon() {
+                Some(post) => post.backlog_bell.notify_one(),
+                None => store.listeners.deliver(|| false).await,
+            }
+        }
+        reported.await;
+    }
+
+    async fn expire(&self, segment: usize) {
+        while let Sweep::Unfinished = self.store.expire_slice(segment) {
+            yield_now().await;
+        }
+    }
+
+    /// The work that no timer announces.
+    async fn patrol(&self) {
+        let store = &self.store;
+        if store.has_weak_references() {
+            for (segment, slots) in store.slices() {
+                store.collect_abandoned(segment, slots);
+                yield_now().await;
+            }
+        }
+        if self.is_memory_short()
+            && let Some(mut cold) = store.coldest_quarter()
+        {
+            for (segment, slots) in store.slices() {
+                store.release_cold(segment, slots, &mut cold);
+                yield_now().await;
+            }
+        }
+        #[cfg(feature = "metrics")]
+        if self.publishes_metrics() {
+            metrics::publish(store);
+        }
+    }
+
+    fn is_memory_short(&self) -> bool {
+        let Some(signal) = &self.pressure else {
+            return false;
+        };
+        catch(|| signal()).unwrap_or_else(|error| {
+            let cache = self.store.settings.label();
+            tracing::warn!(cache, %error, "the memory pressure signal panicked");
+            false
+        })
+    }
+
+    fn publishes_metrics(&self) -> bool {
+        let settings = &self.store.settings;
+        cfg!(feature = "metrics") && settings.record_stats && settings.name.is_some()
+    }
+}

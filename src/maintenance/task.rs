@@ -1,0 +1,137 @@
+//! The background task.
+//!
+//! It sleeps until the time on the store's alarm, which writers only ever bring forward. Each pass
+//! does one slice of each kind of work, and yields between slices.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{join, select};
+use tokio::task::yield_now;
+
+use super::Maintenance;
+use crate::clock::{NEVER, Nanos, time_until};
+use crate::runtime::Post;
+use crate::store::{Key, PATROL_PERIOD, Sweep, Value};
+
+/// A user's clock can jump, and cannot say when it does.
+const LONGEST_SLEEP_ON_CUSTOM_CLOCK: Duration = Duration::from_secs(1);
+
+/// A look over every entry is spaced out so that it takes a small share of one core.
+const PATROL_PERIOD_PER_WEAK_ENTRY: Nanos = 5_000;
+
+pub(super) fn spawn<K: Key, V: Value>(maintenance: Arc<Maintenance<K, V>>, post: Arc<Post>) {
+    let runtime = post.runtime.clone();
+    let task = Task { maintenance, post };
+    runtime.spawn(async move {
+        join(task.keep_schedule(), task.feed_listener()).await;
+    });
+}
+
+struct Task<K, V> {
+    maintenance: Arc<Maintenance<K, V>>,
+    post: Arc<Post>,
+}
+
+impl<K, V> Drop for Task<K, V> {
+    fn drop(&mut self) {
+        self.maintenance.store.alarm.leave(&self.post);
+    }
+}
+
+impl<K: Key, V: Value> Task<K, V> {
+    fn is_over(&self) -> bool {
+        self.post.is_relieved() || self.maintenance.store.closing.is_closed()
+    }
+
+    async fn keep_schedule(&self) {
+        let alarm = &self.maintenance.store.alarm;
+        let mut last_patrol = self.maintenance.store.timeline.now();
+        let mut passes = 0;
+        while !self.is_over() {
+            alarm.clear();
+            let next_work = self.pass(passes).await;
+            let next_patrol = self.patrol_if_due(&mut last_patrol).await;
+            alarm.keep(next_work.min(next_patrol));
+            passes = passes.wrapping_add(1);
+            self.sleep().await;
+        }
+    }
+
+    /// Returns when there is next something to do.
+    async fn pass(&self, number: usize) -> Nanos {
+        let Maintenance { store, loads, .. } = &*self.maintenance;
+        let mut next = if loads.start_reloads(number) {
+            0
+        } else {
+            NEVER
+        };
+        for segment in 0..store.segment_count() {
+            match store.expire_slice(segment) {
+                Sweep::DueAt(time) => next = next.min(time),
+                Sweep::Unfinished => {
+                    next = 0;
+                    yield_now().await;
+                }
+            }
+            // Many short slices add up too.
+            tokio::task::coop::consume_budget().await;
+        }
+        next
+    }
+
+    /// Returns when the next patrol is due.
+    async fn patrol_if_due(&self, last_patrol: &mut Nanos) -> Nanos {
+        let (maintenance, store) = (&self.maintenance, &self.maintenance.store);
+        if !(maintenance.publishes_metrics() || store.needs_patrols() && !store.is_empty()) {
+            return NEVER;
+        }
+        let weak_entries = if store.has_weak_references() {
+            store.entry_count()
+        } else {
+            0
+        };
+        let period = PATROL_PERIOD.max(weak_entries * PATROL_PERIOD_PER_WEAK_ENTRY);
+        if store.timeline.now() >= last_patrol.saturating_add(period) {
+            maintenance.patrol().await;
+            *last_patrol = store.timeline.now();
+        }
+        last_patrol.saturating_add(period)
+    }
+
+    /// Returns once the alarm's time has come, and not without having yielded.
+    async fn sleep(&self) {
+        let store = &self.maintenance.store;
+        let mut has_yielded = false;
+        while !self.is_over() {
+            let bell = self.post.schedule_bell.notified();
+            match time_until(store.alarm.wake_at(), store.timeline.now()) {
+                Some(Duration::ZERO) if has_yielded => return,
+                Some(Duration::ZERO) => return yield_now().await,
+                Some(mut wait) => {
+                    if store.timeline.is_custom() {
+                        wait = wait.min(LONGEST_SLEEP_ON_CUSTOM_CLOCK);
+                    }
+                    select(pin!(bell), pin!(store.host.sleep(wait))).await;
+                }
+                None => bell.await,
+            }
+            has_yielded = true;
+        }
+    }
+
+    /// What was removed before the cache was dropped is still reported.
+    async fn feed_listener(&self) {
+        let store = &self.maintenance.store;
+        let has_successor = || self.post.is_relieved() && !store.closing.is_closed();
+        loop {
+            let is_last_round = self.is_over();
+            store.listeners.deliver(has_successor).await;
+            if is_last_round {
+                return;
+            }
+            self.post.backlog_bell.notified().await;
+        }
+    }
+}
