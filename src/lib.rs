@@ -2,25 +2,51 @@
 
 #![forbid(unsafe_code)]
 
-mod config_error;
+// From the top layer down. A module imports only from the groups below its own.
+mod builder;
+
+mod cache;
+
+mod maintenance;
+
+mod load;
+mod write;
+
+mod store;
+
 mod eviction;
+mod expiry;
+mod jobs;
+mod runtime;
+mod spec;
+
+mod clock;
+mod config_error;
+mod error;
+mod hasher;
 mod lists;
 mod memory;
 mod settings;
-mod spec;
-
-pub use config_error::ConfigError;
-pub use spec::CacheSpec;
 mod shim;
-mod error;
-mod striped;
 mod stats;
-mod clock;
-mod hasher;
-mod jobs;
-mod runtime;
-mod expiry;
-mod store;
-mod load;
-mod write;
-mod maintenance;
+mod striped;
+
+/// Loaders made from closures that return an `Option`, are not async, or take no key.
+pub mod loader {
+    pub use crate::load::{blocking, optional, supplier};
+}
+
+/// Put this on an implementation of a loader or writer trait.
+pub use async_trait::async_trait;
+pub use builder::CacheBuilder;
+pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Policy};
+pub use clock::{Clock, ManualClock};
+pub use config_error::ConfigError;
+pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
+pub use expiry::Expiry;
+pub use hasher::DefaultHashBuilder;
+pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
+pub use spec::CacheSpec;
+pub use stats::CacheStats;
+pub use store::RemovalCause;
+pub use write::CacheWriter;

@@ -1,0 +1,240 @@
+//! The builder: its start, and its three ways to finish.
+
+mod options;
+mod validate;
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use crate::cache::{AsyncCache, AsyncLoadingCache};
+use crate::clock::{Clock, Timeline};
+use crate::config_error::ConfigError;
+use crate::hasher::DefaultHashBuilder;
+use crate::load::{AsyncBulkCacheLoader, AsyncCacheLoader, Loader, Loads};
+use crate::maintenance::{Maintenance, PressureSignal};
+use crate::runtime::Host;
+use crate::settings::Settings;
+use crate::spec::CacheSpec;
+use crate::store::{Hooks, Keys, Store};
+use crate::write::{CacheWriter, Writes};
+
+/// Configures a cache. With no options it is unbounded, and nothing expires.
+///
+/// A builder is `Clone`, so one can make many independent caches. An option that is set twice keeps
+/// its last value. One that could have no effect is a [`ConfigError`].
+///
+/// ```
+/// use larder::CacheBuilder;
+/// use std::time::Duration;
+///
+/// let squares = CacheBuilder::new()
+///     .maximum_size(10_000)
+///     .expire_after_write(Duration::from_secs(600))
+///     .refresh_after_write(Duration::from_secs(60))
+///     .build(|n: u64| async move { Ok(n * n) })?;
+/// # Ok::<(), larder::ConfigError>(())
+/// ```
+#[must_use = "a builder does nothing until it is built"]
+pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
+    settings: Settings,
+    parts: Parts<K, V>,
+    hasher: S,
+}
+
+/// The options that are code, and so cannot be in a spec.
+struct Parts<K, V> {
+    hooks: Hooks<K, V>,
+    writer: Option<Arc<dyn CacheWriter<K, V>>>,
+    clock: Option<Arc<dyn Clock>>,
+    runtime: Option<Handle>,
+    pressure: Option<PressureSignal>,
+}
+
+impl<K, V> CacheBuilder<K, V> {
+    /// A builder with no options set.
+    pub fn new() -> Self {
+        Self::from(CacheSpec::default())
+    }
+
+    /// A builder with the options of a [spec](CacheSpec). More can follow, and override these.
+    ///
+    /// ```
+    /// let cache = larder::CacheBuilder::from_spec("maximumSize=500, expireAfterWrite=1h30m")?
+    ///     .build(|n: u64| async move { Ok(n * n) })?;
+    /// assert_eq!(cache.policy().maximum(), Some(500));
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the text is not a valid spec. The error quotes the item at fault.
+    pub fn from_spec(spec: &str) -> Result<Self, ConfigError> {
+        spec.parse::<CacheSpec>().map(Self::from)
+    }
+}
+
+impl<K, V, S> CacheBuilder<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher + Clone + Send + Sync + 'static,
+{
+    /// Builds a cache that loads one key at a time. It needs no runtime until it is used.
+    ///
+    /// ```
+    /// let lengths = larder::CacheBuilder::new().build(|word: String| async move { Ok(word.len()) })?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If options conflict, are out of range, or could have no effect. The error names them.
+    pub fn build(
+        self,
+        loader: impl AsyncCacheLoader<K, V>,
+    ) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
+        self.assemble(Some(Loader::Single(Arc::new(loader))))
+            .map(AsyncLoadingCache)
+    }
+
+    /// Builds a cache that loads many keys in one call.
+    ///
+    /// ```
+    /// let squares = larder::CacheBuilder::new().build_bulk(|numbers: Vec<u64>| async move {
+    ///     Ok(numbers.into_iter().map(|n| (n, n * n)))
+    /// })?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`build`](Self::build).
+    pub fn build_bulk(
+        self,
+        loader: impl AsyncBulkCacheLoader<K, V>,
+    ) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
+        self.assemble(Some(Loader::Bulk(Arc::new(loader))))
+            .map(AsyncLoadingCache)
+    }
+
+    /// Builds a cache with no loader, to be filled by `insert`, `write` and `get_with`.
+    ///
+    /// ```
+    /// let sessions = larder::CacheBuilder::<u64, String>::new().build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`build`](Self::build). The options for refreshing and batching need a loader.
+    pub fn build_manual(self) -> Result<AsyncCache<K, V, S>, ConfigError> {
+        self.assemble(None)
+    }
+
+    fn assemble(self, loader: Option<Loader<K, V>>) -> Result<AsyncCache<K, V, S>, ConfigError> {
+        let Self {
+            settings,
+            parts,
+            hasher,
+        } = self;
+        validate::check(&settings, &parts, loader.as_ref())?;
+        let pressure = match parts.pressure {
+            None if settings.soft_values => Some(validate::system_pressure()?),
+            given => given,
+        };
+
+        let keys = Keys::new(hasher.clone(), parts.hooks.weak_keys);
+        let (host, timeline) = (Host::new(parts.runtime), Timeline::new(parts.clock));
+        let store = Store::new(
+            settings,
+            parts.hooks,
+            keys,
+            loader.is_some(),
+            host,
+            timeline,
+        );
+        let store = Arc::new(store);
+        let loads = Arc::new(Loads::new(store.clone(), loader));
+        let writes = Writes::new(store, parts.writer);
+        let maintenance = Maintenance::start(loads.clone(), pressure);
+        Ok(AsyncCache::new(hasher, loads, writes, maintenance))
+    }
+}
+
+impl<K, V> Default for CacheBuilder<K, V> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<K, V> From<CacheSpec> for CacheBuilder<K, V> {
+    fn from(spec: CacheSpec) -> Self {
+        Self {
+            settings: spec.into_settings(),
+            parts: Parts {
+                hooks: Hooks::default(),
+                writer: None,
+                clock: None,
+                runtime: None,
+                pressure: None,
+            },
+            hasher: DefaultHashBuilder::default(),
+        }
+    }
+}
+
+impl<K, V, S: Clone> Clone for CacheBuilder<K, V, S> {
+    fn clone(&self) -> Self {
+        let Parts {
+            hooks,
+            writer,
+            clock,
+            runtime,
+            pressure,
+        } = &self.parts;
+        Self {
+            settings: self.settings.clone(),
+            parts: Parts {
+                hooks: hooks.clone(),
+                writer: writer.clone(),
+                clock: clock.clone(),
+                runtime: runtime.clone(),
+                pressure: pressure.clone(),
+            },
+            hasher: self.hasher.clone(),
+        }
+    }
+}
+
+/// Shows the options that are set, by their method names.
+impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Parts {
+            hooks,
+            writer,
+            clock,
+            runtime,
+            pressure,
+        } = &self.parts;
+        let mut builder = f.debug_struct("CacheBuilder");
+        self.settings.show(&mut builder);
+        for (option, is_set) in [
+            ("weigher", hooks.weigher.is_some()),
+            ("expire_after", hooks.expiry.is_some()),
+            ("removal_listener", hooks.listener.is_some()),
+            ("async_removal_listener", hooks.async_listener.is_some()),
+            ("writer", writer.is_some()),
+            ("clock", clock.is_some()),
+            ("runtime", runtime.is_some()),
+            ("memory_pressure", pressure.is_some()),
+        ] {
+            if is_set {
+                builder.field(option, &format_args!(".."));
+            }
+        }
+        builder.finish()
+    }
+}

@@ -1,0 +1,305 @@
+//! The builder's options.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+
+use super::CacheBuilder;
+use crate::clock::Clock;
+use crate::expiry::Expiry;
+use crate::store::{Referent, RemovalCause};
+use crate::write::CacheWriter;
+
+/// # Size
+impl<K, V, S> CacheBuilder<K, V, S> {
+    /// Bounds the number of entries. Zero keeps nothing, and still coalesces loads.
+    pub fn maximum_size(mut self, entries: u64) -> Self {
+        self.settings.maximum_size = Some(entries);
+        self
+    }
+
+    /// Bounds the total weight of the entries, as measured by the [`weigher`](Self::weigher).
+    pub fn maximum_weight(mut self, weight: u64) -> Self {
+        self.settings.maximum_weight = Some(weight);
+        self
+    }
+
+    /// Weighs each value once, as it is stored. A value heavier than the whole bound is not kept, and
+    /// one of weight 0 is never evicted for size.
+    ///
+    /// ```
+    /// let pages = larder::CacheBuilder::new()
+    ///     .maximum_weight(64 << 20)
+    ///     .weigher(|path: &String, page: &Vec<u8>| (path.len() + page.len()) as u64)
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.parts.hooks.weigher = Some(Arc::new(weigher));
+        self
+    }
+
+    /// Reserves table room for this many entries. It is a hint, capped by `maximum_size` and at 16 MiB
+    /// of entries.
+    pub fn initial_capacity(mut self, entries: usize) -> Self {
+        self.settings.initial_capacity = Some(entries);
+        self
+    }
+
+    /// The number of threads that are expected to use the cache at once. The table gets four shards
+    /// for each, up to 1,024. The default is the number of cores, and at least 16.
+    pub fn concurrency_level(mut self, threads: usize) -> Self {
+        self.settings.concurrency_level = Some(threads);
+        self
+    }
+
+    /// Hashes keys with `hasher` in place of [`DefaultHashBuilder`](crate::DefaultHashBuilder).
+    pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H> {
+        let Self {
+            settings, parts, ..
+        } = self;
+        CacheBuilder {
+            settings,
+            parts,
+            hasher,
+        }
+    }
+}
+
+/// # Time
+impl<K, V, S> CacheBuilder<K, V, S> {
+    /// Expires a value this long after it was stored.
+    pub fn expire_after_write(mut self, lifetime: Duration) -> Self {
+        self.settings.expire_after_write = Some(lifetime);
+        self
+    }
+
+    /// Expires a value this long after it was first stored, or last read or inserted. A reload is not
+    /// an access.
+    pub fn expire_after_access(mut self, idle: Duration) -> Self {
+        self.settings.expire_after_access = Some(idle);
+        self
+    }
+
+    /// Gives each entry its own lifetime and refresh time.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let answers = larder::CacheBuilder::new()
+    ///     .expire_after(|_: &String, status: &u16| {
+    ///         Some(Duration::from_secs(if *status == 200 { 300 } else { 5 }))
+    ///     })
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn expire_after(mut self, expiry: impl Expiry<K, V>) -> Self {
+        self.parts.hooks.expiry = Some(Arc::new(expiry));
+        self
+    }
+
+    /// Once a value is this old, the next read returns it and has it reloaded in the background. A
+    /// value that nobody reads is not reloaded.
+    pub fn refresh_after_write(mut self, age: Duration) -> Self {
+        self.settings.refresh_after_write = Some(age);
+        self
+    }
+
+    /// After a failed reload, reads start no other for `min`, which doubles with each failure up to
+    /// `max`. The default is from 250 ms to a minute.
+    pub fn refresh_backoff(mut self, min: Duration, max: Duration) -> Self {
+        self.settings.refresh_backoff = Some((min, max));
+        self
+    }
+
+    /// Shortens each value's lifetime and refresh time by a random share, of at most `fraction` (0 to
+    /// 1), so that values that were loaded together do not fall due together.
+    pub fn jitter(mut self, fraction: f64) -> Self {
+        self.settings.jitter = Some(fraction);
+        self
+    }
+
+    /// Keeps a value for this long past its expiry, to answer with if loading its key fails, panics or
+    /// times out. It is visible in no other way, but still counts against the size bound.
+    pub fn stale_if_error(mut self, grace: Duration) -> Self {
+        self.settings.stale_if_error = Some(grace);
+        self
+    }
+
+    /// Remembers for this long that the source has no such key. Each absence weighs 1 against the size
+    /// bound, and any write or invalidation of the key ends it.
+    pub fn cache_not_found_for(mut self, lifetime: Duration) -> Self {
+        self.settings.cache_not_found_for = Some(lifetime);
+        self
+    }
+
+    /// Measures expiry and refresh on `clock`, such as a [`ManualClock`](crate::ManualClock).
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.parts.clock = Some(Arc::new(clock));
+        self
+    }
+}
+
+/// # Loading
+impl<K, V, S> CacheBuilder<K, V, S> {
+    /// Ends a load with [`TimedOut`](crate::ErrorKind::TimedOut) this long after it was asked for,
+    /// time in a queue or a batch window included. The loader's future is dropped.
+    pub fn load_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.load_timeout = Some(timeout);
+        self
+    }
+
+    /// Runs at most this many loader calls at once. The others queue in order of arrival, misses ahead
+    /// of refreshes. A loader that waits for a queued load lends it its place.
+    pub fn max_concurrent_loads(mut self, calls: usize) -> Self {
+        self.settings.max_concurrent_loads = Some(calls);
+        self
+    }
+
+    /// Gives the cache's bulk loader at most this many keys in one call.
+    pub fn max_batch_size(mut self, keys: usize) -> Self {
+        self.settings.max_batch_size = Some(keys);
+        self
+    }
+
+    /// Holds a miss of `get` for up to this long, so that the misses that follow share its bulk call.
+    /// A batch that reaches [`max_batch_size`](Self::max_batch_size) leaves at once.
+    pub fn batch_window(mut self, window: Duration) -> Self {
+        self.settings.batch_window = Some(window);
+        self
+    }
+
+    /// Runs loads, writes and the background task on this runtime, in place of the caller's. Once it
+    /// has shut down, misses and writes fail with [`Shutdown`](crate::ErrorKind::Shutdown).
+    pub fn runtime(mut self, runtime: Handle) -> Self {
+        self.parts.runtime = Some(runtime);
+        self
+    }
+}
+
+/// # Watching
+impl<K, V, S> CacheBuilder<K, V, S> {
+    /// Names the cache in spans, warnings and metrics. Give each cache its own name.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.settings.name = Some(name.into());
+        self
+    }
+
+    /// Keeps the counters of [`CacheStats`](crate::CacheStats). With the `metrics` feature, a cache
+    /// that has a [`name`](Self::name) also publishes them, once a second.
+    pub fn record_stats(mut self) -> Self {
+        self.settings.record_stats = true;
+        self
+    }
+
+    /// Calls `listener` exactly once for each value that leaves the cache.
+    ///
+    /// It runs on the thread that removed the value, with no lock held, so it may call the cache. A
+    /// slow listener slows that thread. A panic in it is logged.
+    ///
+    /// ```
+    /// let cache = larder::CacheBuilder::new()
+    ///     .removal_listener(|id: u64, _name: String, cause| println!("{id} left: {cause:?}"))
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn removal_listener(
+        mut self,
+        listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
+    ) -> Self {
+        self.parts.hooks.listener = Some(Arc::new(listener));
+        self
+    }
+
+    /// Like [`removal_listener`](Self::removal_listener), but awaited by the background task, one
+    /// removal at a time.
+    ///
+    /// None is ever skipped, so a listener that cannot keep up has a backlog that grows, and holds its
+    /// values. Watch [`listener_backlog`](crate::AsyncCache::listener_backlog).
+    pub fn async_removal_listener<Fut>(
+        mut self,
+        listener: impl Fn(K, V, RemovalCause) -> Fut + Send + Sync + 'static,
+    ) -> Self
+    where
+        Fut: Future<Output = ()> + Send + 'static,
+    {
+        let boxed = move |key, value, cause| Box::pin(listener(key, value, cause)) as _;
+        self.parts.hooks.async_listener = Some(Arc::new(boxed));
+        self
+    }
+}
+
+/// # References
+impl<K, V, S> CacheBuilder<K, V, S> {
+    /// While memory is short, releases the coldest quarter of the values each second, as
+    /// [`Collected`](RemovalCause::Collected). Values of weight 0 stay.
+    ///
+    /// By default memory is short when under a tenth of the cgroup's limit, or else of the system's
+    /// memory, is available. That needs Linux; elsewhere set [`memory_pressure`](Self::memory_pressure).
+    pub fn soft_values(mut self) -> Self {
+        self.settings.soft_values = true;
+        self
+    }
+
+    /// Tells [`soft_values`](Self::soft_values) when memory is short. It is asked once a second while
+    /// the cache has entries, and by `clean_up`.
+    pub fn memory_pressure(mut self, is_short: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        self.parts.pressure = Some(Arc::new(is_short));
+        self
+    }
+}
+
+impl<T: ?Sized, V, S> CacheBuilder<Arc<T>, V, S> {
+    /// Compares keys by identity, and keeps an entry only while its key has an `Arc` outside the cache.
+    ///
+    /// The limits of [`weak_values`](Self::weak_values) apply. A value that holds its own key keeps the
+    /// entry alive, and the map that `get_all` returns still compares keys by value.
+    pub fn weak_keys(mut self) -> Self {
+        self.settings.weak_keys = true;
+        self.parts.hooks.weak_keys = Some(Referent::of);
+        self
+    }
+}
+
+impl<K, T: ?Sized, S> CacheBuilder<K, Arc<T>, S> {
+    /// Keeps an entry only while its value has an `Arc` outside the cache. After that it is never
+    /// returned, and the next sweep frees it and reports it as [`Collected`](RemovalCause::Collected).
+    ///
+    /// Until that sweep, within about a second, the cache holds a strong `Arc`. So a `Weak` can still
+    /// be upgraded, and two caches that hold the same `Arc` keep it alive for each other.
+    ///
+    /// ```
+    /// # use std::sync::Arc;
+    /// let cache = larder::CacheBuilder::new().weak_values().build_manual()?;
+    /// let value = Arc::new("in use");
+    /// cache.insert(1, value.clone());
+    /// assert!(cache.contains_key(&1));
+    ///
+    /// drop(value);
+    /// assert!(!cache.contains_key(&1));
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn weak_values(mut self) -> Self {
+        self.settings.weak_values = true;
+        self.parts.hooks.weak_values = Some(Referent::of);
+        self
+    }
+}
+
+/// # Beyond memory
+impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> CacheBuilder<K, V, S> {
+    /// Sends [`write`](crate::AsyncCache::write), [`delete`](crate::AsyncCache::delete) and their batch
+    /// forms through `writer`. `insert`, `compute` and the `invalidate` family still change the cache
+    /// alone.
+    pub fn writer(mut self, writer: impl CacheWriter<K, V>) -> Self {
+        self.parts.writer = Some(Arc::new(writer));
+        self
+    }
+
+    /// Invalidates a key when the writer fails on it, in place of keeping its old value. Use it for a
+    /// store whose errors can follow a commit, as a timeout can.
+    pub fn invalidate_on_write_error(mut self) -> Self {
+        self.settings.invalidate_on_write_error = true;
+        self
+    }
+}

@@ -1,0 +1,140 @@
+//! Refusing a configuration that is contradictory, or that asks for something that would not happen.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Parts;
+use crate::config_error::ConfigError;
+use crate::load::Loader;
+use crate::maintenance::PressureSignal;
+use crate::settings::Settings;
+
+/// Reports every fault at once.
+pub(super) fn check<K, V>(
+    settings: &Settings,
+    parts: &Parts<K, V>,
+    loader: Option<&Loader<K, V>>,
+) -> Result<(), ConfigError> {
+    let hooks = &parts.hooks;
+    let (by_size, by_weight) = (
+        settings.maximum_size.is_some(),
+        settings.maximum_weight.is_some(),
+    );
+    let expires = settings.expire_after_write.is_some()
+        || settings.expire_after_access.is_some()
+        || hooks.expiry.is_some();
+    let refreshes =
+        loader.is_some() && (settings.refresh_after_write.is_some() || hooks.expiry.is_some());
+    let has_deadlines = expires || refreshes || settings.cache_not_found_for.is_some();
+
+    let rules = [
+        (
+            by_size && by_weight,
+            "`maximum_size` and `maximum_weight` cannot both be set",
+        ),
+        (
+            by_weight && hooks.weigher.is_none(),
+            "`maximum_weight` needs a `weigher`",
+        ),
+        (
+            hooks.weigher.is_some() && !by_weight && !by_size,
+            "a `weigher` needs `maximum_weight`",
+        ),
+        (
+            hooks.weigher.is_some() && !by_weight && by_size,
+            "a `weigher` needs `maximum_weight` (`maximumWeight` in a spec) in place of \
+             `maximum_size` (`maximumSize`), which counts entries",
+        ),
+        (
+            settings.concurrency_level == Some(0),
+            "`concurrency_level` must be at least 1",
+        ),
+        (
+            settings.refresh_after_write.is_some() && loader.is_none(),
+            "`refresh_after_write` needs a loader: finish with `build` or `build_bulk`",
+        ),
+        (
+            settings.refresh_after_write == Some(Duration::ZERO),
+            "`refresh_after_write` must be longer than zero",
+        ),
+        (
+            settings.refresh_backoff.is_some() && !refreshes,
+            "`refresh_backoff` needs a loader, and `refresh_after_write` or `expire_after`",
+        ),
+        (
+            settings.refresh_backoff.is_some_and(|(min, max)| min > max),
+            "`refresh_backoff` needs a minimum that is no longer than its maximum",
+        ),
+        (
+            settings
+                .jitter
+                .is_some_and(|jitter| !(0.0..=1.0).contains(&jitter)),
+            "`jitter` must be from 0 to 1",
+        ),
+        (
+            settings.jitter.is_some_and(|jitter| jitter > 0.0) && !has_deadlines,
+            "`jitter` needs a deadline to shorten, such as `expire_after_write` or `refresh_after_write`",
+        ),
+        (
+            settings.stale_if_error.is_some() && !expires,
+            "`stale_if_error` needs `expire_after_write`, `expire_after_access` or `expire_after`",
+        ),
+        (
+            settings.max_concurrent_loads == Some(0),
+            "`max_concurrent_loads` must be at least 1",
+        ),
+        (
+            settings.max_batch_size == Some(0),
+            "`max_batch_size` must be at least 1",
+        ),
+        (
+            settings.max_batch_size.is_some() && loader.is_none(),
+            "`max_batch_size` needs a loader: finish with `build_bulk`",
+        ),
+        (
+            settings.batch_window.is_some() && !matches!(loader, Some(Loader::Bulk(_))),
+            "`batch_window` needs a bulk loader: finish with `build_bulk`",
+        ),
+        (
+            settings.weak_keys && hooks.weak_keys.is_none(),
+            "`weakKeys` needs keys of type `Arc<T>`, which a spec cannot check: \
+             call `weak_keys()` on the builder too, or take the flag out",
+        ),
+        (
+            settings.weak_values && hooks.weak_values.is_none(),
+            "`weakValues` needs values of type `Arc<T>`, which a spec cannot check: \
+             call `weak_values()` on the builder too, or take the flag out",
+        ),
+        (
+            settings.weak_values && settings.soft_values,
+            "`weak_values` and `soft_values` cannot both be set",
+        ),
+        (
+            parts.pressure.is_some() && !settings.soft_values,
+            "`memory_pressure` needs `soft_values`",
+        ),
+        (
+            settings.invalidate_on_write_error && parts.writer.is_none(),
+            "`invalidate_on_write_error` needs a `writer`",
+        ),
+    ];
+    let faults: Vec<_> = rules
+        .iter()
+        .filter(|(broken, _)| *broken)
+        .map(|(_, fault)| *fault)
+        .collect();
+    if faults.is_empty() {
+        Ok(())
+    } else {
+        Err(ConfigError::new(faults.join("; ")))
+    }
+}
+
+pub(super) fn system_pressure() -> Result<PressureSignal, ConfigError> {
+    match crate::memory::system_signal() {
+        Some(signal) => Ok(Arc::new(signal)),
+        None => Err(ConfigError::new(
+            "`soft_values` cannot read this system's memory use: give it a `memory_pressure` signal",
+        )),
+    }
+}
