@@ -165,8 +165,8 @@ mod tests {
     fn the_current_tick_is_handed_back_only_on_request() {
         let deadlines = [100 * TICK + 10, 100 * TICK + 30];
         let mut wheel = Wheel::new();
-        wheel.schedule(0, deadlines[0], 0);
-        wheel.schedule(1, deadlines[1], 0);
+        wheel.schedule(0, deadlines[0], 99 * TICK);
+        wheel.schedule(1, deadlines[1], 99 * TICK);
 
         let now = 100 * TICK + 20;
         assert!(sweep(&mut wheel, &deadlines, now, &mut 0).is_empty());
