@@ -1,12 +1,19 @@
 //! Chooses what to evict. Plain data structures: no async, no locks.
+//!
+//! The design note is in `policy`. A hit reaches only the entry's own [`Usage`].
 
+mod balance;
 mod ghosts;
 mod policy;
 mod queues;
+#[cfg(test)]
+mod tests;
+mod ticker;
 mod usage;
 
 pub(crate) use policy::Policy;
-pub(crate) use usage::{Tick, Usage};
+pub(crate) use ticker::Tick;
+pub(crate) use usage::Usage;
 
 use crate::lists::Slot;
 

@@ -38,6 +38,14 @@ impl Queues {
         self.lists.front(queue as usize)
     }
 
+    /// The front of `queue`, once `skipped` has been sent to the back if it was there.
+    pub fn front_except(&mut self, queue: Queue, skipped: Option<Slot>) -> Option<Slot> {
+        if self.front(queue) == skipped {
+            self.rotate(queue);
+        }
+        self.front(queue).filter(|&slot| Some(slot) != skipped)
+    }
+
     pub fn queue_of(&self, slot: Slot) -> Option<Queue> {
         self.lists.contains(slot).then(|| self.tags[slot as usize])
     }
@@ -57,6 +65,12 @@ impl Queues {
         self.lens[queue as usize] -= 1;
         self.weights[queue as usize] -= u128::from(weight);
         Some(queue)
+    }
+
+    /// Moves `slot` to the back of main.
+    pub fn promote(&mut self, slot: Slot, weight: u64) {
+        self.remove(slot, weight);
+        self.push(Queue::Main, slot, weight);
     }
 
     pub fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {

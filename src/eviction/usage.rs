@@ -1,46 +1,128 @@
-//! What a hit records.
+//! What a hit records: four bytes in the entry, which the policy reads when the hand comes by.
+//!
+//! Hits close together say no more about the future than one does (the "correlated references" of
+//! LRU-K and 2Q). So each recorded use starts a quiet period, in which a hit stores nothing. That
+//! also keeps a hot entry's cache line shared between cores.
+//!
+//! Updates are a relaxed load and store. A race loses one of them, which costs only accuracy.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// The policy's time, which misses advance. It wraps.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Default)]
-pub(crate) struct Tick(pub u32);
+use super::Tick;
 
-const HIT_BITS: u32 = 2;
-const MAX_HITS: u32 = (1 << HIT_BITS) - 1;
-const MAX_BURST: u32 = 255;
+/// Uses are counted in four bits.
+pub(super) const MAX_USES: u8 = 15;
+const REFERENCED: u8 = 0x80;
 
 /// When an entry was last used, and how often.
 #[derive(Default)]
 pub(crate) struct Usage(AtomicU32);
 
+/// The unpacked contents of a [`Usage`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Record {
+    pub last_used: u16,
+    /// For how many ticks after `last_used` hits are ignored.
+    pub quiet_ticks: u8,
+    /// Uses after the first, less what the hand has aged away.
+    pub uses: u8,
+    /// Whether there was a hit since the hand last came by.
+    pub referenced: bool,
+}
+
 impl Usage {
-    pub(super) fn quiet_until(tick: Tick) -> Self {
-        Self(AtomicU32::new(tick.0 << HIT_BITS))
+    pub(super) fn new(record: Record) -> Self {
+        Self(AtomicU32::new(record.pack()))
     }
 
     /// Records a hit.
     #[inline]
     pub fn touch(&self, now: Tick) {
-        let word = self.0.load(Relaxed);
-        let now = now.0 << HIT_BITS;
-        if word.wrapping_sub(now) >> HIT_BITS > MAX_BURST {
-            let hits = ((word & MAX_HITS) + 1).min(MAX_HITS);
-            self.0.store(now | hits, Relaxed);
+        let record = self.load();
+        if now.since(record.last_used) >= u16::from(record.quiet_ticks) {
+            self.store(Record {
+                last_used: now.stamp(),
+                quiet_ticks: 1,
+                uses: (record.uses + 1).min(MAX_USES),
+                referenced: true,
+            });
         }
     }
 
-    pub(super) fn last_used(&self) -> u16 {
-        (self.0.load(Relaxed) >> HIT_BITS) as u16
+    /// Applies `change`, storing only if it makes a difference. Returns the record from before.
+    pub(super) fn update(&self, change: impl FnOnce(&mut Record)) -> Record {
+        let before = self.load();
+        let mut after = before;
+        change(&mut after);
+        if after != before {
+            self.store(after);
+        }
+        before
     }
 
-    /// Takes away up to `most` hits, and tells whether there were any.
-    pub(super) fn spend(&self, most: u32) -> bool {
-        let word = self.0.load(Relaxed);
-        let spent = (word & MAX_HITS).min(most);
-        if spent > 0 {
-            self.0.store(word - spent, Relaxed);
+    #[inline]
+    pub(super) fn load(&self) -> Record {
+        Record::unpack(self.0.load(Relaxed))
+    }
+
+    #[inline]
+    fn store(&self, record: Record) {
+        self.0.store(record.pack(), Relaxed);
+    }
+}
+
+impl Record {
+    #[inline]
+    fn pack(self) -> u32 {
+        let [low, high] = self.last_used.to_le_bytes();
+        let flag = if self.referenced { REFERENCED } else { 0 };
+        u32::from_le_bytes([low, high, self.quiet_ticks, self.uses | flag])
+    }
+
+    #[inline]
+    fn unpack(word: u32) -> Self {
+        let [low, high, quiet_ticks, rest] = word.to_le_bytes();
+        Self {
+            last_used: u16::from_le_bytes([low, high]),
+            quiet_ticks,
+            uses: rest & MAX_USES,
+            referenced: rest & REFERENCED != 0,
         }
-        spent > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn usage_is_four_bytes() {
+        assert_eq!(size_of::<Usage>(), 4);
+    }
+
+    #[test]
+    fn hits_count_once_a_tick_up_to_a_limit() {
+        let usage = Usage::default();
+        for tick in [7, 7, 7, 8, 8] {
+            usage.touch(Tick(tick));
+        }
+        assert_eq!(usage.load().uses, 2);
+        (9..99).for_each(|tick| usage.touch(Tick(tick)));
+        assert_eq!(usage.load().uses, MAX_USES);
+    }
+
+    #[test]
+    fn the_quiet_period_ends_on_time_across_the_wrap() {
+        let arrival = Record {
+            last_used: Tick(u32::MAX - 1).stamp(),
+            quiet_ticks: 5,
+            uses: 0,
+            referenced: false,
+        };
+        let usage = Usage::new(arrival);
+        usage.touch(Tick(2));
+        assert_eq!(usage.load(), arrival);
+        usage.touch(Tick(3));
+        assert!(usage.load().referenced);
     }
 }
