@@ -101,27 +101,75 @@ impl Runtime {
         match self {
             Self::Tokio(handle) => drop(handle.spawn(task)),
             #[cfg(test)]
-            Self::Shuttle => drop(shuttle::future::spawn(task)),
+            Self::Shuttle => drop(schedule::keeping_locals(|| shuttle::future::spawn(task))),
         }
     }
 }
 
+/// What stands in for threads, timers and statics while shuttle runs.
 #[cfg(test)]
 pub(crate) mod schedule {
-    use super::{CURRENT_JOB, Cell};
+    use std::any::Any;
+    use std::cell::RefCell;
+
+    use futures::channel::oneshot;
+
+    use super::{CURRENT_JOB, Cell, Mutex, MutexGuard};
 
     thread_local! {
         /// Set by a schedule test for as long as shuttle runs on this thread.
         pub(crate) static RUNNING: Cell<bool> = const { Cell::new(false) };
+        /// How deep this thread is in removal listeners. A switch has to save it.
+        pub(crate) static NESTING: Cell<u32> = const { Cell::new(0) };
+        static SLEEPERS: RefCell<Vec<oneshot::Sender<()>>> = const { RefCell::new(Vec::new()) };
+        static GLOBALS: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
     }
 
     pub(crate) fn is_running() -> bool {
-        RUNNING.get() && !std::thread::panicking()
+        RUNNING.get()
     }
 
+    /// A process-wide mutex, of which each schedule test has its own copy. Otherwise tests that run
+    /// side by side would wake each other's tasks, and no schedule could be replayed.
+    #[derive(Default)]
+    pub(crate) struct Global<T>(pub Mutex<T>);
+
+    impl<T: Default + 'static> Global<T> {
+        pub fn lock(&self) -> MutexGuard<'_, T> {
+            if !is_running() {
+                return self.0.lock();
+            }
+            let copy = GLOBALS.with_borrow_mut(|all| {
+                let known = all.iter().find_map(|&any| any.downcast_ref::<Mutex<T>>());
+                known.unwrap_or_else(|| {
+                    let new: &Mutex<T> = Box::leak(Box::default());
+                    all.push(new);
+                    new
+                })
+            });
+            copy.lock()
+        }
+    }
+
+    /// A timer of any length. It ends at the next [`fire_timers`].
+    pub(crate) async fn sleep() {
+        let (timer, fired) = oneshot::channel();
+        SLEEPERS.with_borrow_mut(|sleepers| {
+            sleepers.retain(|sleeper| !sleeper.is_canceled());
+            sleepers.push(timer);
+        });
+        let _ = fired.await;
+    }
+
+    pub(crate) fn fire_timers() {
+        switch();
+        drop(SLEEPERS.take());
+    }
+
+    /// A panic belongs to the real thread, so one that is unwinding switches only if it must.
     pub(super) fn switch() {
-        if is_running() {
-            keeping_job(|| shuttle::thread::sleep(std::time::Duration::ZERO));
+        if is_running() && !std::thread::panicking() {
+            keeping_locals(|| shuttle::thread::sleep(std::time::Duration::ZERO));
         }
     }
 
@@ -130,14 +178,17 @@ pub(crate) mod schedule {
         loop {
             match try_lock() {
                 Some(guard) => return guard,
-                None => keeping_job(shuttle::thread::yield_now),
+                None => keeping_locals(shuttle::thread::yield_now),
             }
         }
     }
 
-    fn keeping_job(switch: impl FnOnce()) {
-        let job = CURRENT_JOB.replace(0);
-        switch();
+    /// Hides this thread's locals from those that run during `switch`.
+    pub(super) fn keeping_locals<T>(switch: impl FnOnce() -> T) -> T {
+        let (job, nesting) = (CURRENT_JOB.take(), NESTING.take());
+        let result = switch();
         CURRENT_JOB.set(job);
+        NESTING.set(nesting);
+        result
     }
 }

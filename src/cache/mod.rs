@@ -290,3 +290,22 @@ impl<K, V, S> fmt::Debug for AsyncCache<K, V, S> {
 // User code that panics never leaves a change half made.
 impl<K, V, S> std::panic::UnwindSafe for AsyncCache<K, V, S> {}
 impl<K, V, S> std::panic::RefUnwindSafe for AsyncCache<K, V, S> {}
+
+#[cfg(test)]
+impl<K: Key, V: Value, S> AsyncCache<K, V, S> {
+    pub(crate) fn store(&self) -> &Arc<Store<K, V>> {
+        &self.0.store
+    }
+
+    /// The number of keys that have a write under way.
+    pub(crate) fn write_lines(&self) -> usize {
+        self.0.writes.line_count()
+    }
+
+    /// Asserts that the layers agree, and that finished work has left nothing behind.
+    pub(crate) fn validate_at_rest(&self) {
+        self.0.store.validate_at_rest();
+        self.0.loads.validate_at_rest();
+        assert_eq!(self.write_lines(), 0, "lines with no write in them");
+    }
+}

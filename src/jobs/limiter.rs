@@ -16,7 +16,11 @@ use super::graph::Graph;
 use crate::shim::Mutex;
 
 /// A wait can reach a queue through other caches' jobs, so every limiter hears of every new edge.
+#[cfg(not(test))]
 static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
+#[cfg(test)]
+static LIMITERS: crate::shim::schedule::Global<Vec<Weak<Limiter>>> =
+    crate::shim::schedule::Global(Mutex::new(Vec::new()));
 
 /// Earlier variants are served first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -74,6 +78,12 @@ impl Limiter {
             job,
             admission,
         }
+    }
+
+    #[cfg(test)]
+    pub fn is_idle(&self) -> bool {
+        let state = self.state.lock();
+        state.queue.len() + state.queued.len() + state.seats.len() + state.seated.len() == 0
     }
 
     /// Lets every seated job that now waits for a queued one lend its seat.

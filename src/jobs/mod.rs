@@ -13,3 +13,8 @@ pub(crate) use graph::{Edge, Owner};
 pub(crate) use job::JobId;
 pub(crate) use limiter::{Limiter, Permit, Priority};
 pub(crate) use promise::{Promise, Subscription, Wait, wait_for};
+
+#[cfg(test)]
+pub(crate) fn no_job_waits() -> bool {
+    graph::Graph::with(graph::Graph::is_empty)
+}

@@ -58,3 +58,13 @@ impl<K, V> Loads<K, V> {
         }
     }
 }
+
+#[cfg(test)]
+impl<K, V> Loads<K, V> {
+    pub fn validate_at_rest(&self) {
+        let is_idle = self.limiter.as_deref().is_none_or(Limiter::is_idle);
+        assert!(is_idle, "a seat was not given up");
+        let calls = &self.background_calls;
+        assert_eq!(calls.load(std::sync::atomic::Ordering::SeqCst), 0);
+    }
+}

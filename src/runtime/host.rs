@@ -60,7 +60,7 @@ impl Host {
         #[cfg(test)]
         if crate::shim::schedule::is_running() {
             // A real timer would make a schedule impossible to replay.
-            return std::future::pending().await;
+            return crate::shim::schedule::sleep().await;
         }
         let duration = duration.min(LONGEST_SLEEP);
         if !self.lacks_timers.load(Relaxed) {

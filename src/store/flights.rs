@@ -184,3 +184,14 @@ impl<K: Key, V: Value> Flights<K, V> {
         flight
     }
 }
+
+#[cfg(test)]
+impl<K, V> Flights<K, V> {
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &Flight<K, V>)> {
+        self.all.iter()
+    }
+
+    pub fn attached_count(&self) -> usize {
+        self.attached.len()
+    }
+}

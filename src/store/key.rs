@@ -128,6 +128,11 @@ impl KeyIndex {
         Self(HashTable::with_capacity(capacity))
     }
 
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
     #[inline]
     pub fn find<'k, K, Q>(
         &self,

@@ -3,7 +3,9 @@
 //! The sync listener runs on the thread that removed the value, once it holds no lock. The async one
 //! is fed in order from a backlog.
 
-use std::cell::{Cell, RefCell};
+#[cfg(not(test))]
+use std::cell::Cell;
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -15,6 +17,8 @@ use super::{Key, RemovalCause, Value};
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::{Edge, JobId, Owner, wait_for};
 use crate::shim::Mutex;
+#[cfg(test)]
+use crate::shim::schedule::NESTING;
 
 pub(crate) type SyncListener<K, V> = Arc<dyn Fn(K, V, RemovalCause) + Send + Sync>;
 pub(crate) type AsyncListener<K, V> =
@@ -27,6 +31,7 @@ const LONG_BACKLOG: u64 = 1 << 14;
 const DEEPEST_NESTING: u32 = 16;
 
 thread_local! {
+    #[cfg(not(test))]
     static NESTING: Cell<u32> = const { Cell::new(0) };
     static POSTPONED: RefCell<VecDeque<Box<dyn FnOnce()>>> = const { RefCell::new(VecDeque::new()) };
 }

@@ -30,6 +30,8 @@ mod stale;
 mod sweep;
 mod table;
 mod txn;
+#[cfg(test)]
+mod validate;
 
 use std::sync::Arc;
 

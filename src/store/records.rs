@@ -61,6 +61,11 @@ impl Records {
         0..self.records.len() as Slot
     }
 
+    #[cfg(test)]
+    pub fn free_slots(&self) -> &[Slot] {
+        &self.free
+    }
+
     /// Also answers for a slot that was noted before the lock was released.
     pub fn kind(&self, slot: Slot) -> Kind {
         let record = self.records.get(slot as usize);

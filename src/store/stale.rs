@@ -64,3 +64,14 @@ impl StaleEntries {
         }
     }
 }
+
+#[cfg(test)]
+impl StaleEntries {
+    pub fn marked(&self) -> impl Iterator<Item = Slot> {
+        self.entries.keys().copied()
+    }
+
+    pub fn queued(&self) -> Vec<Slot> {
+        self.queue.values().map(|&(slot, _)| slot).collect()
+    }
+}

@@ -36,6 +36,11 @@ impl<K: Key, V: Value> Writes<K, V> {
         }
     }
 
+    #[cfg(test)]
+    pub fn line_count(&self) -> usize {
+        self.order.line_count()
+    }
+
     /// Takes its place in the order at the first poll, and from then on needs no caller.
     pub async fn submit(&self, change: Change<K, V>) -> WriteResult<K> {
         let keys = change.keys();
