@@ -1,0 +1,18 @@
+//! What the tests share: a scripted source, the ways to ask for a key, and recorders.
+
+// Several test binaries include this module, and none uses all of it.
+#![allow(dead_code, unused_imports)]
+
+mod gate;
+mod logs;
+mod removals;
+mod route;
+mod source;
+mod time;
+
+pub use gate::Gate;
+pub use logs::{Event, Logs, SpanRecord};
+pub use removals::Removals;
+pub use route::{Builder, Cache, Rig, Route, every_route, on_routes};
+pub use source::{Call, Outage, Reply, Row, Source};
+pub use time::{DAY, millis, on_threads, paused, secs, settle, start, unless_stuck};
