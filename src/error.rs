@@ -29,6 +29,9 @@ pub enum ErrorKind {
     Shutdown,
     /// The cache was built without a [`writer`](crate::CacheBuilder::writer).
     NoWriter,
+    /// The shared tier could not be told of a change, so other processes may still have the old
+    /// value. The change itself was made, in the store and in this cache.
+    Undelivered,
 }
 
 impl fmt::Display for ErrorKind {
@@ -42,6 +45,7 @@ impl fmt::Display for ErrorKind {
             Self::Recursive => "a load or write would have waited for itself",
             Self::Shutdown => "the Tokio runtime has shut down, or there is none to run this on",
             Self::NoWriter => "the cache has no writer; set one with `CacheBuilder::writer`",
+            Self::Undelivered => "the invalidation did not reach the shared tier",
         })
     }
 }

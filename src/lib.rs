@@ -12,6 +12,9 @@ mod maintenance;
 mod load;
 mod write;
 
+#[cfg_attr(not(feature = "redis"), allow(dead_code))]
+mod tier;
+
 mod store;
 
 mod eviction;

@@ -50,6 +50,10 @@ pub struct CacheStats {
     pub write_failures: u64,
     /// Time spent in writer calls.
     pub total_write_time: Duration,
+    /// Misses and reloads that the shared tier answered, in place of the loader.
+    pub shared_hits: u64,
+    /// Calls to the shared tier that failed or timed out.
+    pub shared_errors: u64,
 }
 
 impl CacheStats {
@@ -90,7 +94,9 @@ impl Sub for CacheStats {
             writes,
             deletes,
             write_failures,
-            total_write_time
+            total_write_time,
+            shared_hits,
+            shared_errors
         )
     }
 }
@@ -110,9 +116,11 @@ pub(crate) enum Counter {
     Deletes,
     WriteFailures,
     WriteNanos,
+    SharedHits,
+    SharedErrors,
 }
 
-type Counters = [AtomicU64; Counter::WriteNanos as usize + 1];
+type Counters = [AtomicU64; Counter::SharedErrors as usize + 1];
 
 /// The live counters, or nothing when statistics are off.
 pub(crate) struct Recorder(Option<Striped<Counters>>);
@@ -154,6 +162,8 @@ impl Recorder {
             deletes: total(Counter::Deletes),
             write_failures: total(Counter::WriteFailures),
             total_write_time: Duration::from_nanos(total(Counter::WriteNanos)),
+            shared_hits: total(Counter::SharedHits),
+            shared_errors: total(Counter::SharedErrors),
         }
     }
 }

@@ -19,6 +19,7 @@ use crate::runtime::Host;
 use crate::settings::Settings;
 use crate::spec::CacheSpec;
 use crate::store::{Hooks, Keys, Store};
+use crate::tier::{Blueprint, Tier};
 use crate::write::{CacheWriter, Writes};
 
 /// Configures a cache. With no options it is unbounded, and nothing expires.
@@ -48,6 +49,7 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
 struct Parts<K, V> {
     hooks: Hooks<K, V>,
     writer: Option<Arc<dyn CacheWriter<K, V>>>,
+    tier: Option<Arc<Blueprint<K, V>>>,
     clock: Option<Arc<dyn Clock>>,
     runtime: Option<Handle>,
     pressure: Option<PressureSignal>,
@@ -157,8 +159,9 @@ where
             timeline,
         );
         let store = Arc::new(store);
-        let loads = Arc::new(Loads::new(store.clone(), loader));
-        let writes = Writes::new(store, parts.writer);
+        let tier = parts.tier.map(|tier| Tier::open(&tier, store.clone()));
+        let loads = Arc::new(Loads::new(store.clone(), loader, tier.clone()));
+        let writes = Writes::new(store, parts.writer, tier);
         let maintenance = Maintenance::start(loads.clone(), pressure);
         Ok(AsyncCache::new(hasher, loads, writes, maintenance))
     }
@@ -177,6 +180,7 @@ impl<K, V> From<CacheSpec> for CacheBuilder<K, V> {
             parts: Parts {
                 hooks: Hooks::default(),
                 writer: None,
+                tier: None,
                 clock: None,
                 runtime: None,
                 pressure: None,
@@ -191,6 +195,7 @@ impl<K, V, S: Clone> Clone for CacheBuilder<K, V, S> {
         let Parts {
             hooks,
             writer,
+            tier,
             clock,
             runtime,
             pressure,
@@ -200,6 +205,7 @@ impl<K, V, S: Clone> Clone for CacheBuilder<K, V, S> {
             parts: Parts {
                 hooks: hooks.clone(),
                 writer: writer.clone(),
+                tier: tier.clone(),
                 clock: clock.clone(),
                 runtime: runtime.clone(),
                 pressure: pressure.clone(),
@@ -215,6 +221,7 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
         let Parts {
             hooks,
             writer,
+            tier,
             clock,
             runtime,
             pressure,
@@ -227,6 +234,7 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
             ("removal_listener", hooks.listener.is_some()),
             ("async_removal_listener", hooks.async_listener.is_some()),
             ("writer", writer.is_some()),
+            ("shared_tier", tier.is_some()),
             ("clock", clock.is_some()),
             ("runtime", runtime.is_some()),
             ("memory_pressure", pressure.is_some()),

@@ -117,6 +117,19 @@ pub(super) fn check<K, V>(
             settings.invalidate_on_write_error && parts.writer.is_none(),
             "`invalidate_on_write_error` needs a `writer`",
         ),
+        (
+            settings.weak_keys && parts.tier.is_some(),
+            "`weak_keys` and `shared_tier` cannot both be set: \
+             a key's identity means nothing to another process",
+        ),
+        (
+            parts
+                .tier
+                .as_ref()
+                .is_some_and(|tier| !tier.timing.is_valid()),
+            "the `timeout`, `lease`, `heartbeat` and `time_to_live` of a `shared_tier` \
+             must each be at least 1 ms",
+        ),
     ];
     let faults: Vec<_> = rules
         .iter()

@@ -4,6 +4,7 @@ mod in_memory;
 mod iter;
 mod loading;
 mod policy;
+mod shared_tier;
 mod write_through;
 
 use std::borrow::Borrow;

@@ -34,6 +34,8 @@ where
     /// - `Panicked` or `Shutdown`: the store's state is unknown, so the key is invalidated.
     /// - `Recursive`: the writer was called for this key, and is what called this.
     /// - `NoWriter`: the cache has none.
+    /// - `Undelivered`: the write succeeded, but the shared tier could not be told; see
+    ///   [`invalidate_shared`](Self::invalidate_shared).
     ///
     /// # Cancellation
     ///
@@ -79,6 +81,9 @@ where
     ///
     /// The error names the keys that failed, for a reason listed under [`write`](Self::write). The
     /// others are in both the store and the cache. Cancellation is as for `write`.
+    ///
+    /// `Undelivered` names every key, though all were written. If the writer also refused some, the
+    /// error is the writer's, and names those alone.
     pub async fn write_all(
         &self,
         entries: impl IntoIterator<Item = (K, V)>,

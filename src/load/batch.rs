@@ -4,6 +4,7 @@ use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
 
+use super::call::Work;
 use super::claim::{Claim, Request};
 use crate::error::{BoxError, Error, ErrorKind, catch};
 use crate::jobs::JobId;
@@ -97,6 +98,17 @@ where
         for (position, value) in answers {
             self.answer(position, value);
         }
+    }
+
+    /// The work of answering this batch with what `pairs` comes to.
+    pub(super) fn completed_by<Pairs: IntoIterator<Item = (K, V)>>(
+        self: Arc<Self>,
+        pairs: impl Future<Output = Result<Pairs, BoxError>> + Send + 'static,
+    ) -> Work<()> {
+        Box::pin(async move {
+            self.complete_all(pairs.await?);
+            Ok(())
+        })
     }
 
     /// Gives the keys still unanswered the result of the call as a whole.

@@ -49,12 +49,12 @@ impl<K: Key, V: Value> Loads<K, V> {
         Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
         Pairs: IntoIterator<Item = (K, V)>,
     {
-        let work_for = |batch: Arc<Batch<K, V>>| -> Work<()> {
+        if let Some(tier) = &self.tier {
+            return self.read_all(keys, |requests| self.relay_with(tier, requests, load));
+        }
+        let work_for = |batch: Arc<Batch<K, V>>| {
             let future = load(batch.keys().to_vec());
-            Box::pin(async move {
-                batch.complete_all(future.await?);
-                Ok(())
-            })
+            batch.completed_by(future)
         };
         let order = self.order(Purpose::Miss);
         self.read_all(keys, |requests| {
@@ -127,8 +127,20 @@ impl<K: Key, V: Value> Loads<K, V> {
         (keys, hashes)
     }
 
-    /// Hands requests to the cache's loader. Returns the bulk calls that this took.
+    /// Hands requests to the shared tier, or else to the loader. Returns the calls that this took.
     pub(super) fn dispatch(
+        self: &Arc<Self>,
+        requests: Vec<Request<K, V>>,
+        order: &Order,
+    ) -> Vec<Subscription<()>> {
+        match &self.tier {
+            Some(tier) => vec![self.relay(tier, requests, order, None)],
+            None => self.call_loader(requests, order),
+        }
+    }
+
+    /// Hands requests to the cache's loader. Returns the bulk calls that this took.
+    pub(super) fn call_loader(
         self: &Arc<Self>,
         requests: Vec<Request<K, V>>,
         order: &Order,
@@ -153,7 +165,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         calls
     }
 
-    fn call_bulk(
+    pub(super) fn call_bulk(
         self: &Arc<Self>,
         requests: Vec<Request<K, V>>,
         order: &Order,

@@ -31,6 +31,7 @@ pub(super) enum Purpose {
 }
 
 /// Why, when and for whom a load was asked for.
+#[derive(Clone)]
 pub(super) struct Order {
     pub purpose: Purpose,
     /// The spans of those who asked, if that was somewhere else than here.
@@ -185,21 +186,12 @@ impl<K: Key, V: Value> Loads<K, V> {
         permit: Option<&mut Permit>,
     ) -> Result<T, Error> {
         let store = &*self.store;
-        let timeout = store.settings.load_timeout.zip(call.placed_at);
+        let timed_out = pin!(overdue(store, call.placed_at));
         let work = pin!(async {
             if let Some(permit) = permit {
                 permit.admitted().await;
             }
             poll_fn(|cx| call.poll(store, cx)).await
-        });
-        let timed_out = pin!(async {
-            match timeout {
-                // Boxed, to keep the timer's size out of tasks that have none.
-                Some((limit, since)) => {
-                    Box::pin(store.host.sleep(limit.saturating_sub(since.elapsed()))).await;
-                }
-                None => pending().await,
-            }
         });
         let closed = pin!(store.closing.closed());
         match select(work, select(timed_out, closed)).await {
@@ -207,6 +199,17 @@ impl<K: Key, V: Value> Loads<K, V> {
             Either::Right((Either::Left(_), _)) => Err(Error::new(ErrorKind::TimedOut)),
             Either::Right((Either::Right(_), _)) => Err(Error::new(ErrorKind::Shutdown)),
         }
+    }
+}
+
+/// Returns once `load_timeout` has passed, and never if there is none.
+pub(super) async fn overdue<K, V>(store: &Store<K, V>, placed_at: Option<Instant>) {
+    match store.settings.load_timeout.zip(placed_at) {
+        // Boxed, to keep the timer's size out of tasks that have none.
+        Some((limit, since)) => {
+            Box::pin(store.host.sleep(limit.saturating_sub(since.elapsed()))).await;
+        }
+        None => pending().await,
     }
 }
 

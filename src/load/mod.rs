@@ -3,7 +3,8 @@
 //! The store decides whether a key needs a load, and hands out a ticket for it. This layer turns
 //! tickets into loader [`call`]s: [`single`] keys, [`bulk`] batches, a [`window`] of misses, or
 //! [`background`] reloads. All that comes before the loader's first `await` is synchronous, so there
-//! is no point at which a dropped caller could strand a flight.
+//! is no point at which a dropped caller could strand a flight. With a shared tier, tickets go
+//! to a [`relay`] first, and only those that it cannot answer reach a loader.
 
 mod adapters;
 mod background;
@@ -11,8 +12,10 @@ mod batch;
 mod bulk;
 mod call;
 mod claim;
+mod fill;
 mod loader;
 mod pending;
+mod relay;
 mod single;
 mod window;
 
@@ -29,9 +32,11 @@ pub(crate) use pending::Pending;
 use self::window::Window;
 use crate::jobs::Limiter;
 use crate::store::Store;
+use crate::tier::Tier;
 
 pub(crate) struct Loads<K, V> {
     pub store: Arc<Store<K, V>>,
+    pub tier: Option<Arc<Tier<K, V>>>,
     loader: Option<Loader<K, V>>,
     limiter: Option<Arc<Limiter>>,
     window: Window<K, V>,
@@ -40,12 +45,17 @@ pub(crate) struct Loads<K, V> {
 }
 
 impl<K, V> Loads<K, V> {
-    pub fn new(store: Arc<Store<K, V>>, loader: Option<Loader<K, V>>) -> Self {
+    pub fn new(
+        store: Arc<Store<K, V>>,
+        loader: Option<Loader<K, V>>,
+        tier: Option<Arc<Tier<K, V>>>,
+    ) -> Self {
         Self {
             limiter: store.settings.max_concurrent_loads.map(Limiter::new),
             window: Window::default(),
             background_calls: AtomicUsize::new(0),
             store,
+            tier,
             loader,
         }
     }

@@ -35,6 +35,9 @@ impl<K: Key, V: Value> Loads<K, V> {
         Fut: Future<Output = Result<V, BoxError>> + Send + 'static,
     {
         let lookup = catch(|| self.store.lookup(probe, &mut Nudge::new(&self.store.alarm)));
+        if let Some(tier) = &self.tier {
+            return follow(lookup, |start| self.relay_one_with(tier, start, load));
+        }
         follow(lookup, |Start { ticket, key, .. }| match catch(load) {
             Ok(future) => {
                 let weigher = self.store.weigher.clone();
@@ -58,7 +61,7 @@ impl<K: Key, V: Value> Loads<K, V> {
 
     #[inline]
     fn load(self: &Arc<Self>, start: Start<K, V>, purpose: Purpose) -> Pending<V> {
-        if let Some(Loader::Single(loader)) = &self.loader {
+        if let (Some(Loader::Single(loader)), None) = (&self.loader, &self.tier) {
             let work = self.work_for(loader, start.key, start.old);
             return self.load_with(start.ticket, work, purpose);
         }

@@ -1,8 +1,10 @@
 //! Choosing the runtime for a load or a write.
 
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures::future::{Either, select};
 use tokio::runtime::Handle;
 
 use crate::error::catch;
@@ -52,6 +54,14 @@ impl Host {
         let runtime = self.preferred().or_else(|| self.home.lock().clone());
         if let Some(runtime) = runtime {
             runtime.spawn(task);
+        }
+    }
+
+    /// The result of `work`, or `None` if it takes longer than `limit`.
+    pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+        match select(pin!(work), pin!(self.sleep(limit))).await {
+            Either::Left((result, _)) => Some(result),
+            Either::Right(_) => None,
         }
     }
 

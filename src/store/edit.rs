@@ -20,7 +20,7 @@ impl<K: Key, V: Value> Store<K, V> {
         self.insert_when(hash, key, loaded, |_, _| true);
     }
 
-    fn insert_when(
+    pub(super) fn insert_when(
         &self,
         hash: KeyHash,
         key: K,
@@ -85,11 +85,7 @@ impl<K: Key, V: Value> Store<K, V> {
             let mut txn = self.lock_segment(segment);
             // Again, since a reload may have started from one of these values in between.
             txn.state.flights.detach_all();
-            for slot in txn.state.records.slots() {
-                if txn.state.records.kind(slot) != Kind::Free {
-                    txn.remove(slot, RemovalCause::Explicit);
-                }
-            }
+            txn.remove_entries();
         }
     }
 
@@ -168,6 +164,14 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         self.overrule_loads(probe);
         if let Some(slot) = self.find(probe) {
             self.remove(slot, RemovalCause::Explicit);
+        }
+    }
+
+    pub fn remove_entries(&mut self) {
+        for slot in self.state.records.slots() {
+            if self.state.records.kind(slot) != Kind::Free {
+                self.remove(slot, RemovalCause::Explicit);
+            }
         }
     }
 

@@ -25,6 +25,7 @@ mod reloads;
 mod removal;
 mod room;
 mod segment;
+mod sharing;
 mod sliding;
 mod stale;
 mod sweep;

@@ -5,7 +5,7 @@ use tracing::Span;
 use super::{CacheWriter, WriteResult};
 use crate::error::{BatchWriteError, BoxError, Error, ErrorKind, catch};
 use crate::stats::Counter;
-use crate::store::{Key, KeyHash, KeyIndex, Keys, Store, Value};
+use crate::store::{BatchStart, Key, KeyHash, KeyIndex, Keys, Store, Value};
 
 #[derive(Clone, Copy)]
 enum Method {
@@ -170,12 +170,37 @@ impl<K: Key, V: Value> Change<K, V> {
         }
     }
 
+    /// The keys of which any copy may now differ from the store.
+    pub(super) fn changed_keys(&self, store: &Store<K, V>, verdict: &Verdict) -> Vec<K> {
+        let is_changed = |position: usize| match verdict {
+            Verdict::Refused(refused, _) if refused[position] => {
+                store.settings.invalidate_on_write_error
+            }
+            _ => true,
+        };
+        let items = self.items.iter().enumerate();
+        let changed = items.filter(|&(position, _)| is_changed(position));
+        changed.map(|(_, item)| item.key.clone()).collect()
+    }
+
     /// Brings the cache into line with the store.
-    pub(super) fn apply(&mut self, store: &Store<K, V>, verdict: &Verdict) -> WriteResult<K> {
+    ///
+    /// With a shared tier, `start` is from before the writer was called. A key that has been
+    /// invalidated since is not stored, because another process's write may have been the later one.
+    pub(super) fn apply(
+        &mut self,
+        store: &Store<K, V>,
+        verdict: &Verdict,
+        start: Option<&BatchStart>,
+    ) -> WriteResult<K> {
         let mut failed_keys = Vec::new();
         let mut first_error = None;
         for (position, Item { key, hash, value }) in self.items.iter_mut().enumerate() {
             let invalidate = || store.invalidate(&store.keys.probe_hashed(&*key, *hash));
+            let insert = |value| match start {
+                Some(start) => store.insert_unless_changed(*hash, key, value, start),
+                None => store.insert(*hash, key.clone(), value),
+            };
             let (error, in_doubt) = match (verdict, value.take()) {
                 (Verdict::Unknown(error), _) => (error.clone(), true),
                 (Verdict::Refused(refused, error), _) if refused[position] => {
@@ -186,7 +211,7 @@ impl<K: Key, V: Value> Change<K, V> {
                     invalidate();
                     continue;
                 }
-                (_, Some(value)) => match catch(|| store.insert(*hash, key.clone(), value)) {
+                (_, Some(value)) => match catch(|| insert(value)) {
                     Ok(()) => {
                         store.stats.add(Counter::Writes, 1);
                         continue;

@@ -1,4 +1,5 @@
-//! Write-through: the writer first, then the cache, in the same order for every key.
+//! Write-through: the writer first, then the cache, in the same order for every key. A shared
+//! tier is told in between.
 
 mod change;
 mod order;
@@ -18,20 +19,27 @@ use crate::error::{BatchWriteError, Error, ErrorKind, catch};
 use crate::jobs::{JobId, Promise};
 use crate::stats::Counter;
 use crate::store::{Key, Store, Value};
+use crate::tier::Tier;
 
 pub(crate) type WriteResult<K> = Result<(), BatchWriteError<K>>;
 
 pub(crate) struct Writes<K, V> {
     store: Arc<Store<K, V>>,
     writer: Option<Arc<dyn CacheWriter<K, V>>>,
+    tier: Option<Arc<Tier<K, V>>>,
     order: Arc<Order<K>>,
 }
 
 impl<K: Key, V: Value> Writes<K, V> {
-    pub fn new(store: Arc<Store<K, V>>, writer: Option<Arc<dyn CacheWriter<K, V>>>) -> Self {
+    pub fn new(
+        store: Arc<Store<K, V>>,
+        writer: Option<Arc<dyn CacheWriter<K, V>>>,
+        tier: Option<Arc<Tier<K, V>>>,
+    ) -> Self {
         Self {
             store,
             writer,
+            tier,
             order: Arc::default(),
         }
     }
@@ -70,13 +78,15 @@ impl<K: Key, V: Value> Writes<K, V> {
         let span = change.span(self.store.settings.label()).or_current();
         let write = Write {
             store: self.store.clone(),
+            tier: self.tier.clone(),
             change,
             in_doubt: false,
         };
         let mut task = Box::pin(write.run(writer, turn, job, promise).instrument(span));
         // As with loads, a writer that is ready at once costs no task.
         let host = &self.store.host;
-        let ended = JobId::current().is_none()
+        let ended = self.tier.is_none()
+            && JobId::current().is_none()
             && host.may_poll_here()
             && task
                 .as_mut()
@@ -92,6 +102,7 @@ impl<K: Key, V: Value> Writes<K, V> {
 /// One change on its way through the writer.
 struct Write<K: Key, V: Value> {
     store: Arc<Store<K, V>>,
+    tier: Option<Arc<Tier<K, V>>>,
     change: Change<K, V>,
     /// The writer has been called, and the cache has not yet been brought into line.
     in_doubt: bool,
@@ -127,6 +138,12 @@ impl<K: Key, V: Value> Write<K, V> {
             return Ok(());
         }
         let store = &*self.store;
+        let mut start = None;
+        if let Some(tier) = &self.tier {
+            // Boxed, as below, to keep the tier's size out of the writes of caches that have none.
+            Box::pin(tier.started()).await;
+            start = Some(store.open_batch());
+        }
         let started_at = store.timeline.now();
         self.in_doubt = true;
         let called = job.drive(self.change.send_to(writer, &store.keys)).await;
@@ -136,9 +153,15 @@ impl<K: Key, V: Value> Write<K, V> {
             store.timeline.now().saturating_sub(started_at),
         );
 
-        let result = self.change.apply(store, &verdict);
+        let mut delivered = Ok(());
+        if let Some(tier) = &self.tier {
+            let keys = self.change.changed_keys(store, &verdict);
+            let result = Box::pin(tier.invalidate(&keys)).await;
+            delivered = result.map_err(|error| BatchWriteError::new(keys, error));
+        }
+        let applied = self.change.apply(store, &verdict, start.as_ref());
         self.in_doubt = false;
-        result
+        applied.and(delivered)
     }
 }
 
@@ -146,8 +169,11 @@ impl<K: Key, V: Value> Drop for Write<K, V> {
     /// A write that dies with its runtime may or may not have reached the store.
     fn drop(&mut self) {
         if self.in_doubt {
+            if let Some(tier) = &self.tier {
+                let _ = catch(|| tier.owe(&self.change.keys()));
+            }
             let unknown = Verdict::Unknown(Error::new(ErrorKind::Shutdown));
-            let _ = catch(|| self.change.apply(&self.store, &unknown));
+            let _ = catch(|| self.change.apply(&self.store, &unknown, None));
         }
     }
 }

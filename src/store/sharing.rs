@@ -1,0 +1,47 @@
+//! What a shared tier needs to ask of the store.
+
+use std::time::Duration;
+
+use super::flights::Phase;
+use super::{BatchStart, Key, KeyHash, Loaded, Store, Ticket, Value};
+use crate::clock::time_until;
+
+impl<K: Key, V: Value> Store<K, V> {
+    /// How long a new value may live, before jitter and whether or not it is read.
+    pub fn lifetime_of(&self, key: &K, value: &V) -> Duration {
+        let expiry = self.expiry.as_ref();
+        let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
+        let limits = own.into_iter().chain(self.settings.expire_after_write);
+        limits.min().unwrap_or(Duration::MAX)
+    }
+
+    /// The age of the value that a read would return.
+    pub fn age_of(&self, key: &K, hash: KeyHash) -> Option<Duration> {
+        let txn = self.lock(hash);
+        let slot = txn.find_live(&self.keys.probe_hashed(key, hash))?;
+        time_until(txn.now(), txn.state.records[slot].written_at)
+    }
+
+    /// Whether a write or an invalidation has come between a flight's start and now.
+    pub fn is_overruled(&self, ticket: &Ticket) -> bool {
+        self.lock(ticket.hash).state.flights.phase(ticket.index) == Phase::Detached
+    }
+
+    /// Inserts a value, or invalidates its key if anything has changed that since `start`.
+    pub fn insert_unless_changed(&self, hash: KeyHash, key: &K, value: V, start: &BatchStart) {
+        let loaded = Loaded::new(key, value, self.weigher.as_ref());
+        let is_stored = self.insert_when(hash, key.clone(), loaded, |txn, _| {
+            txn.state.journal.is_untouched_since(hash, start)
+        });
+        if !is_stored {
+            self.invalidate(&self.keys.probe_hashed(key, hash));
+        }
+    }
+
+    /// Removes every entry, and leaves the loads in flight as they are.
+    pub fn remove_entries(&self) {
+        for segment in 0..self.segments.len() {
+            self.lock_segment(segment).remove_entries();
+        }
+    }
+}
