@@ -2,4 +2,13 @@
 
 mod support;
 
+mod bulk;
+mod cancellation;
 mod coalescing;
+mod expiry;
+mod extra_keys;
+mod locks;
+mod panics;
+mod recursion;
+mod refresh;
+mod write_races;

@@ -5,6 +5,7 @@
 
 mod gate;
 mod logs;
+mod own_cache;
 mod removals;
 mod route;
 mod source;
@@ -12,6 +13,7 @@ mod time;
 
 pub use gate::Gate;
 pub use logs::{Event, Logs, SpanRecord};
+pub use own_cache::{Binding, OwnCache};
 pub use removals::Removals;
 pub use route::{Builder, Cache, Rig, Route, every_route, on_routes};
 pub use source::{Call, Outage, Reply, Row, Source};
