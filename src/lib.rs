@@ -34,6 +34,11 @@ mod shim;
 mod stats;
 mod striped;
 
+#[cfg(test)]
+mod schedules;
+#[cfg(test)]
+mod test_env;
+
 /// Loaders made from closures that return an `Option`, are not async, or take no key.
 pub mod loader {
     pub use crate::load::{blocking, optional, supplier};

@@ -293,7 +293,11 @@ impl<K, V, S> std::panic::UnwindSafe for AsyncCache<K, V, S> {}
 impl<K, V, S> std::panic::RefUnwindSafe for AsyncCache<K, V, S> {}
 
 #[cfg(test)]
-impl<K: Key, V: Value, S> AsyncCache<K, V, S> {
+impl<K, V, S> AsyncCache<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
     pub(crate) fn store(&self) -> &Arc<Store<K, V>> {
         &self.0.store
     }

@@ -1,0 +1,156 @@
+//! Loaders that wait for each other: the wait-for graph, and the limit on loads.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::future::try_join_all;
+
+use super::explore::{coin, explore, one_of};
+use super::rig::{Handle, Rig, Source};
+use crate::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch, BoxError, ErrorKind};
+
+/// Each pair is a key, and a key that its loader gets from the cache first.
+type Needs = &'static [(u8, u8)];
+
+struct Dependent {
+    needs: Needs,
+    handle: Handle,
+    source: Arc<Source>,
+}
+
+#[async_trait]
+impl AsyncCacheLoader<u8, u32> for Dependent {
+    async fn load(&self, key: &u8) -> Result<Option<u32>, BoxError> {
+        let cache = self.handle.cache();
+        let needs = self.needs.iter().filter(|(needer, _)| needer == key);
+        try_join_all(needs.map(|(_, needed)| cache.get(needed))).await?;
+        self.source.load(key).await
+    }
+}
+
+#[async_trait]
+impl AsyncBulkCacheLoader<u8, u32> for Dependent {
+    async fn load_all(&self, batch: &Batch<u8, u32>) -> Result<(), BoxError> {
+        for key in batch.keys() {
+            batch.complete(*key, self.load(key).await?.unwrap());
+        }
+        Ok(())
+    }
+}
+
+fn rig_with(needs: Needs, limit: Option<usize>, is_bulk: bool) -> (Rig, Handle) {
+    let handle = Handle::default();
+    let rig = Rig::custom(|mut builder, source| {
+        if let Some(limit) = limit {
+            builder = builder.max_concurrent_loads(limit);
+        }
+        let loader = Dependent {
+            needs,
+            handle: handle.clone(),
+            source,
+        };
+        match is_bulk {
+            true => builder.build_bulk(loader).unwrap(),
+            false => builder.build(loader).unwrap(),
+        }
+    });
+    handle.set(&rig.cache);
+    (rig, handle)
+}
+
+#[test]
+fn a_cycle_that_is_entered_from_every_side_is_recursive() {
+    explore(async || {
+        let limit = one_of(&[None, Some(1), Some(2)]);
+        let (rig, handle) = rig_with(&[(1, 2), (2, 3), (3, 1)], limit, coin());
+        let get = async |key| rig.cache.get(&key).await.unwrap_err().kind();
+        let kinds = race!(get(1).await, get(2).await, get(3).await);
+        assert_eq!(<[_; 3]>::from(kinds), [ErrorKind::Recursive; 3]);
+        handle.clear();
+        rig.finish();
+    });
+}
+
+#[test]
+fn loads_that_share_a_need_are_not_a_cycle() {
+    explore(async || {
+        let limit = one_of(&[None, Some(1), Some(2)]);
+        let (rig, handle) = rig_with(&[(1, 2), (1, 3), (2, 4), (3, 4)], limit, coin());
+        let get = async |key| rig.cache.get(&key).await.unwrap();
+        race!(get(1).await, get(3).await, get(4).await);
+        assert_eq!(rig.source.records().keys_asked(), [1, 2, 3, 4]);
+        assert!(rig.source.records().most_at_work <= limit.unwrap_or(4));
+        handle.clear();
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_batch_is_not_waited_for_on_account_of_a_key_that_it_has_answered() {
+    explore(async || {
+        // The batch answers 1, and then needs 3, whose loader has been waiting for 1.
+        let (rig, handle) = rig_with(&[(2, 3), (3, 1)], one_of(&[None, Some(1)]), true);
+        let cache = &rig.cache;
+        rig.source.hold();
+        let mut batch = Box::pin(cache.get_all([1, 2]));
+        assert!(futures::poll!(&mut batch).is_pending());
+        race!(cache.get(&3).await.unwrap(), rig.source.release());
+        assert_eq!(batch.await.unwrap().len(), 2);
+        handle.clear();
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_loader_that_waits_for_a_batch_in_the_making_does_not_deadlock_the_limit() {
+    explore(async || {
+        let is_bulk = coin();
+        let (rig, handle) = rig_with(&[(1, 2)], Some(1), is_bulk);
+        let cache = &rig.cache;
+        race!(
+            cache.get(&1).await.unwrap(),
+            cache.get_all([2, 3]).await.unwrap(),
+        );
+        // A lender goes back to work once it has its key, though the batch may have more to answer.
+        assert!(rig.source.records().most_at_work <= if is_bulk { 2 } else { 1 });
+        handle.clear();
+        rig.finish();
+    });
+}
+
+#[test]
+fn the_limit_holds_and_every_queued_load_runs() {
+    explore(async || {
+        let limit = one_of(&[1, 2]);
+        let rig = Rig::new(|builder| builder.max_concurrent_loads(limit));
+        rig.source.records().panics = one_of(&[0, 1]);
+        let cache = &rig.cache;
+        race!(
+            cache.get(&1).await.ok(),
+            cache.get_each([2, 3]).await,
+            cache.refresh(&4).await.ok(),
+        );
+        assert_eq!(rig.source.records().keys_asked(), [1, 2, 3, 4]);
+        assert!(rig.source.records().most_at_work <= limit);
+        rig.finish();
+    });
+}
+
+#[test]
+fn two_limited_caches_that_load_from_each_other_do_not_deadlock() {
+    explore(async || {
+        let (first, of_first) = rig_with(&[(1, 2)], Some(1), coin());
+        let (second, of_second) = rig_with(&[(1, 2)], Some(1), coin());
+        of_first.set(&second.cache);
+        of_second.set(&first.cache);
+        race!(
+            first.cache.get(&1).await.unwrap(),
+            second.cache.get(&1).await.unwrap(),
+        );
+        assert!(first.cache.contains_key(&2) && second.cache.contains_key(&2));
+        of_first.clear();
+        of_second.clear();
+        first.finish();
+        second.finish();
+    });
+}
