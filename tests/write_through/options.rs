@@ -85,29 +85,21 @@ fn a_batch_larger_than_the_cache_is_stored_whole_and_keeps_the_bound() {
 }
 
 #[test]
-fn a_write_that_may_have_happened_ends_a_remembered_absence() {
-    for fault in [Fault::FailAfterCommit, Fault::PanicAfterCommit].map(Some) {
-        absence_is_ended_by_a_write(fault);
+fn a_write_that_reached_the_store_ends_a_remembered_absence() {
+    use Fault::{FailAfterCommit, PanicAfterCommit};
+    for fault in [None, Some(FailAfterCommit), Some(PanicAfterCommit)] {
+        paused(async {
+            let builder = Builder::new().cache_not_found_for(secs(60));
+            let (cache, table) = cold(builder.invalidate_on_write_error());
+            assert_eq!(cache.get_optional(&ABSENT).await.unwrap(), None);
+            if let Some(fault) = fault {
+                table.fail_once(ABSENT, fault);
+            }
+
+            assert_eq!(cache.write(ABSENT, NEW).await.is_err(), fault.is_some());
+            assert_eq!(cache.get(&ABSENT).await.unwrap(), NEW);
+        });
     }
-}
-
-#[test]
-fn a_write_ends_a_remembered_absence() {
-    absence_is_ended_by_a_write(None);
-}
-
-fn absence_is_ended_by_a_write(fault: Option<Fault>) {
-    paused(async {
-        let builder = Builder::new().cache_not_found_for(secs(60));
-        let (cache, table) = cold(builder.invalidate_on_write_error());
-        assert_eq!(cache.get_optional(&ABSENT).await.unwrap(), None);
-        if let Some(fault) = fault {
-            table.fail_once(ABSENT, fault);
-        }
-
-        assert_eq!(cache.write(ABSENT, NEW).await.is_err(), fault.is_some());
-        assert_eq!(cache.get(&ABSENT).await.unwrap(), NEW);
-    });
 }
 
 #[test]

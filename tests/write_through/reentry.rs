@@ -1,7 +1,9 @@
 //! Writers that call the cache, and loaders and listeners that write.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use larder::{ErrorKind, RemovalCause};
 
 use crate::method::{Method, behind, every_method, every_pair, nested};
@@ -223,6 +225,27 @@ fn the_only_load_allowed_may_write_through_a_writer_that_loads() {
         table.during_write(2, async move { Ok(reader.get(&3).await.map(drop)?) });
 
         assert_eq!(cache.get(&1).await.unwrap(), OLD);
+        assert_eq!(cached(&cache), table.rows());
+    });
+}
+
+#[test]
+fn a_write_begun_by_the_listener_goes_after_the_batch_that_is_being_applied() {
+    paused(async {
+        let armed = Arc::new(Mutex::new(None::<BoxFuture<'static, _>>));
+        let (cache, table) = warm(Builder::new().removal_listener({
+            let armed = armed.clone();
+            move |_, _, _| {
+                let change = armed.lock().unwrap().take();
+                change.map(FutureExt::now_or_never);
+            }
+        }));
+        *armed.lock().unwrap() = Some(Method::Write.on(&cache, 2));
+
+        cache.write_all([(1, 30), (2, 30)]).await.unwrap();
+        settle().await;
+
+        assert_eq!(table.rows(), [(1, 30), (2, NEW), (3, OLD)]);
         assert_eq!(cached(&cache), table.rows());
     });
 }
