@@ -151,6 +151,21 @@ fn a_batch_that_dies_in_line_changes_nothing_and_lets_nobody_jump_the_line() {
 }
 
 #[test]
+fn a_write_that_dies_behind_a_waiting_batch_does_not_set_it_going() {
+    let (cache, table) = warm(Builder::new());
+    let (survivor, doomed) = (idle_runtime(), idle_runtime());
+    let _never_opened = table.hold_write(1);
+    let _running = begin_on(&survivor, Method::Write.on(&cache, 1));
+    let _batch = begin_on(&survivor, Box::pin(cache.delete_all([1, 2])));
+    let _dies = begin_on(&doomed, Method::Write.on(&cache, 2));
+
+    drop(doomed);
+    survivor.block_on(settle());
+
+    assert_eq!(table.calls(), [Method::Write.call(1)]);
+}
+
+#[test]
 fn a_writer_still_gets_recursive_after_a_write_has_died_in_the_middle_of_its_line() {
     let (cache, table) = warm(Builder::new());
     let (survivor, doomed, gate) = (idle_runtime(), idle_runtime(), Gate::default());
