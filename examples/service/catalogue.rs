@@ -14,7 +14,7 @@ pub fn over(database: Database) -> Result<Catalogue, ConfigError> {
         .name("products")
         .maximum_size(5_000)
         .expire_after_write(Duration::from_secs(60))
-        .refresh_after_write(Duration::from_secs(2))
+        .refresh_after_write(Duration::from_secs(59))
         // Each handler asks for one product. The window lets their misses share a query.
         .batch_window(Duration::from_millis(1))
         .max_batch_size(500)

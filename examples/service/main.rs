@@ -61,11 +61,12 @@ async fn run(options: Options) -> Result<Tally, BoxError> {
         Some(path) => Workload::read(path)?,
         None => Workload::Zipf,
     };
-    println!("Replaying {workload}");
+    println!("Filling the database");
     let database = Database::with_products(workload.product_ids())?;
     let catalogue = catalogue::over(database.clone())?;
     let server = Server::start(routes::router(catalogue.clone())).await?;
 
+    println!("Replaying {workload}");
     let started = Instant::now();
     let mut tally = replay::run(server.address(), workload.requests()).await?;
     let seconds = started.elapsed().as_secs_f64();
