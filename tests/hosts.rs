@@ -444,6 +444,51 @@ mod two_runtimes {
     }
 
     #[test]
+    fn a_write_rescues_a_sweep_that_is_overdue_on_a_runtime_that_is_standing_still() {
+        must_end(|| {
+            let (idle, clock, (tell, heard)) =
+                (current_thread(), ManualClock::new(), mpsc::channel());
+            let options = Options::new().expire_after_write(HOUR).clock(clock.clone());
+            let options = options.removal_listener(move |key, _, _| tell.send(key).unwrap());
+            let cache = options.build_manual().unwrap();
+            idle.block_on(async { cache.insert(1, 1) });
+            clock.advance(2 * HOUR);
+
+            let busy = multi_thread();
+            busy.block_on(async { cache.insert(2, 2) });
+            clock.advance(2 * HOUR);
+            assert_eq!(heard.iter().take(2).sum::<u32>(), 1 + 2);
+        });
+    }
+
+    #[test]
+    fn busy_runtimes_do_not_keep_taking_the_background_task_from_each_other() {
+        must_end(|| {
+            let (clock, runtimes) = (ManualClock::new(), [current_thread(), current_thread()]);
+            let options = Options::new()
+                .refresh_after_write(HOUR)
+                .clock(clock.clone());
+            let cache = options.build(double_later).unwrap();
+            cache.insert_all((0..2000).map(|key| (key, 1)));
+            clock.advance(HOUR);
+            for (key, runtime) in (0..2000).zip(runtimes.iter().cycle()) {
+                assert_eq!(runtime.block_on(cache.get(&key)).unwrap(), 1);
+            }
+            let tasks = runtimes
+                .each_ref()
+                .map(|runtime| runtime.metrics().num_alive_tasks());
+            assert!(tasks[0] + tasks[1] < 500, "{tasks:?}");
+
+            current_thread().block_on(async {
+                while cache.get(&0).await.unwrap() == 1 {
+                    clock.advance(MOMENT);
+                    tokio::time::sleep(MOMENT).await;
+                }
+            });
+        });
+    }
+
+    #[test]
     fn a_cache_with_a_named_runtime_loads_there_whoever_asks() {
         must_end(|| {
             let named = multi_thread();

@@ -3,9 +3,12 @@
 //! A loader that waits for a queued load would deadlock a plain semaphore. Here it lends its seat
 //! to that load, one load at a time. So a seat holds a stack of jobs in which each waits for the one
 //! above, and only the top one is at work.
+//!
+//! Caches that call each other can also deadlock through each other's queues. Then the job that is
+//! lent a seat is one that its holder waits for by way of those queues.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, MutexGuard, Weak};
 
 use foldhash::HashMap;
 use futures::channel::oneshot;
@@ -72,7 +75,7 @@ impl Limiter {
         let place = (priority, state.arrivals);
         state.queue.insert(place, job);
         state.queued.insert(job, (place, admit));
-        state.fill_seats(self.limit);
+        self.serve_queue(state);
         Permit {
             limiter: self.clone(),
             job,
@@ -88,14 +91,70 @@ impl Limiter {
 
     /// Lets every seated job that now waits for a queued one lend its seat.
     pub(super) fn edge_added() {
-        let all: Vec<_> = LIMITERS.lock().iter().filter_map(Weak::upgrade).collect();
-        for limiter in all {
-            limiter.state.lock().lend_seats();
+        let mut any_stalled = false;
+        for limiter in all_limiters() {
+            any_stalled |= limiter.state.lock().lend_seats();
+        }
+        if any_stalled {
+            break_deadlock();
+        }
+    }
+
+    fn serve_queue(&self, mut state: MutexGuard<'_, State>) {
+        state.fill_seats(self.limit);
+        let is_stalled = state.lend_seats();
+        drop(state);
+        if is_stalled {
+            break_deadlock();
         }
     }
 }
 
+/// In order of creation, which is also the order in which several are locked.
+fn all_limiters() -> Vec<Arc<Limiter>> {
+    LIMITERS.lock().iter().filter_map(Weak::upgrade).collect()
+}
+
+/// If some limiters have only seats that wait for each other's queues, admits one job.
+fn break_deadlock() {
+    let limiters = all_limiters();
+    let mut stuck: Vec<_> = limiters.iter().map(|each| each.state.lock()).collect();
+    stuck.retain(|state| !state.queue.is_empty());
+    Graph::with(|graph| {
+        let queue_of = |stuck: &[MutexGuard<'_, State>], job| {
+            stuck
+                .iter()
+                .position(|state| state.queued.contains_key(&job))
+        };
+        let awaited = |stuck: &_, top| graph.find(top, |job| queue_of(stuck, job).is_some());
+
+        // One seat that is going to be freed keeps a queue moving, and so those who wait for it.
+        let has_way_out =
+            |stuck: &_, state: &State| state.tops().any(|(_, top)| awaited(stuck, top).is_none());
+        while let Some(moving) = stuck.iter().position(|state| has_way_out(&stuck, state)) {
+            drop(stuck.remove(moving));
+        }
+
+        // As many steps as there are limiters end on a cycle, so the lender waits for the borrower.
+        let (mut limiter, mut borrower) = (0, None);
+        for _ in 0..=stuck.len() {
+            let (_, top) = stuck.get(limiter)?.tops().next()?;
+            borrower = awaited(&stuck, top);
+            limiter = queue_of(&stuck, borrower?)?;
+        }
+        let (seat, _) = stuck[limiter].tops().next()?;
+        stuck[limiter].admit(borrower?, seat);
+        Some(())
+    });
+}
+
 impl State {
+    /// Each seat, and the job that is at work in it.
+    fn tops(&self) -> impl Iterator<Item = (usize, JobId)> {
+        let seats = self.seats.iter();
+        seats.filter_map(|(seat, jobs)| Some((seat, *jobs.last()?)))
+    }
+
     fn fill_seats(&mut self, limit: usize) {
         while self.seats.len() < limit
             && let Some((_, &job)) = self.queue.first_key_value()
@@ -103,27 +162,23 @@ impl State {
             let seat = self.seats.insert(Vec::new());
             self.admit(job, seat);
         }
-        self.lend_seats();
     }
 
-    fn lend_seats(&mut self) {
-        if self.queue.is_empty() {
-            return;
-        }
-        Graph::with(|graph| {
-            if graph.is_empty() {
-                return;
-            }
-            let tops = self.seats.iter();
-            let tops: Vec<_> = tops
-                .filter_map(|(seat, jobs)| Some((seat, *jobs.last()?)))
-                .collect();
-            for (seat, top) in tops {
-                if let Some(job) = graph.find(top, |job| self.queued.contains_key(&job)) {
-                    self.admit(job, seat);
+    /// Returns whether the queue is stalled even so: every seat waits for some other job.
+    fn lend_seats(&mut self) -> bool {
+        !self.queue.is_empty()
+            && Graph::with(|graph| {
+                if graph.is_empty() {
+                    return false;
                 }
-            }
-        });
+                for (seat, top) in Vec::from_iter(self.tops()) {
+                    if let Some(job) = graph.find(top, |job| self.queued.contains_key(&job)) {
+                        self.admit(job, seat);
+                    }
+                }
+                let is_waiting = |(_, top)| graph.find(top, |job| job != top).is_some();
+                !self.queue.is_empty() && self.tops().all(is_waiting)
+            })
     }
 
     fn admit(&mut self, job: JobId, seat: usize) {
@@ -164,6 +219,6 @@ impl Drop for Permit {
     fn drop(&mut self) {
         let mut state = self.limiter.state.lock();
         state.leave(self.job);
-        state.fill_seats(self.limiter.limit);
+        self.limiter.serve_queue(state);
     }
 }

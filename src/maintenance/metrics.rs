@@ -68,6 +68,16 @@ pub(super) fn publish<K: Key, V: Value>(store: &Store<K, V>) {
             "Keys that the writer failed on.",
             stats.write_failures,
         ),
+        (
+            "larder_shared_hits_total",
+            "Misses and reloads that the shared tier answered.",
+            stats.shared_hits,
+        ),
+        (
+            "larder_shared_errors_total",
+            "Calls to the shared tier that failed.",
+            stats.shared_errors,
+        ),
     ] {
         describe_counter!(name, help);
         counter!(name, &labels).absolute(total);
@@ -109,6 +119,8 @@ pub(super) fn publish<K: Key, V: Value>(store: &Store<K, V>) {
         ),
     ] {
         describe_gauge!(name, help);
+        // An exporter shows a gauge's last value for ever, so a dropped cache must read as empty.
+        let level = if store.closing.is_closed() { 0 } else { level };
         gauge!(name, &labels).set(level as f64);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 use tokio::sync::Notify;
@@ -9,6 +10,9 @@ use tokio::sync::Notify;
 use super::Host;
 use crate::clock::{NEVER, Nanos, Timeline};
 use crate::shim::{Mutex, Runtime, interleave};
+
+/// A task that is this late is taken to be on a runtime that is standing still.
+const OVERDUE: Nanos = 1_000_000_000;
 
 /// The place of one background task, on one runtime.
 pub(crate) struct Post {
@@ -18,6 +22,29 @@ pub(crate) struct Post {
     /// Rings when the async listener has something to hear.
     pub backlog_bell: Notify,
     relieved: AtomicBool,
+    /// Of the task, on its way to this post.
+    moves: Option<Moves>,
+}
+
+/// How often the task has moved of late. Without a limit, busy runtimes of one thread each would
+/// take it from each other faster than it gets to run.
+#[derive(Clone, Copy)]
+struct Moves {
+    since: Instant,
+    count: u32,
+}
+
+impl Moves {
+    const PERIOD: Duration = Duration::from_secs(1);
+    const MOST: u32 = 16;
+
+    /// `None` if the task has to stay where it is for now.
+    fn one_more(earlier: Option<Self>) -> Option<Self> {
+        let recent = earlier.filter(|moves| moves.since.elapsed() < Self::PERIOD);
+        let since = recent.map_or_else(Instant::now, |moves| moves.since);
+        let count = recent.map_or(0, |moves| moves.count) + 1;
+        (count <= Self::MOST).then_some(Self { since, count })
+    }
 }
 
 impl Post {
@@ -39,6 +66,8 @@ pub(crate) struct Alarm {
     /// When the task must next do work. Writers only ever lower it.
     wake_at: CachePadded<AtomicU64>,
     post: Mutex<Option<Arc<Post>>>,
+    /// The post is on a current-thread runtime.
+    may_stand_still: AtomicBool,
     start_task: OnceLock<StartTask>,
     host: Arc<Host>,
     timeline: Arc<Timeline>,
@@ -49,6 +78,7 @@ impl Alarm {
         Self {
             wake_at: CachePadded::new(AtomicU64::new(NEVER)),
             post: Mutex::new(None),
+            may_stand_still: AtomicBool::new(false),
             start_task: OnceLock::new(),
             host,
             timeline,
@@ -64,8 +94,13 @@ impl Alarm {
     #[inline]
     pub fn set(&self, deadline: Nanos) {
         interleave();
-        if deadline < self.wake_at.load(SeqCst) {
+        let wake_at = self.wake_at.load(SeqCst);
+        if deadline < wake_at {
             self.ring_at(deadline);
+        } else if self.may_stand_still.load(SeqCst)
+            && wake_at.saturating_add(OVERDUE) < self.timeline.now()
+        {
+            self.summon();
         }
     }
 
@@ -110,20 +145,23 @@ impl Alarm {
     /// The task's post, after starting a task if need be. `None` if there is no runtime.
     ///
     /// A task on somebody else's current-thread runtime moves to the caller's, because that
-    /// runtime may be standing still.
+    /// runtime may be standing still, unless it has moved too often of late.
     pub fn summon(&self) -> Option<Arc<Post>> {
         let preferred = self.host.preferred();
         let mut current = self.post.lock();
-        let runtime = match (&*current, preferred) {
-            (None, Some(runtime)) => runtime,
-            (Some(post), Some(runtime))
-                if post.runtime.is_current_thread() && !post.runtime.is(&runtime) =>
-            {
+        let (runtime, moves) = match (&*current, preferred) {
+            (None, Some(runtime)) => (runtime, None),
+            (Some(post), Some(runtime)) if !self.host.can_rely_on(&post.runtime) => {
+                let Some(moves) = Moves::one_more(post.moves) else {
+                    return current.clone();
+                };
                 post.relieve();
-                runtime
+                (runtime, Some(moves))
             }
             _ => return current.clone(),
         };
+        self.may_stand_still
+            .store(runtime.is_current_thread(), SeqCst);
         self.timeline.follow(&runtime);
         self.host.set_home(Some(runtime.clone()));
         let post = Arc::new(Post {
@@ -131,6 +169,7 @@ impl Alarm {
             schedule_bell: Notify::new(),
             backlog_bell: Notify::new(),
             relieved: AtomicBool::new(false),
+            moves,
         });
         *current = Some(post.clone());
         drop(current);

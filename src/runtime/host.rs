@@ -16,7 +16,7 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(30 * 365 * 86_400);
 pub(crate) struct Host {
     /// The runtime that the builder named.
     pinned: Option<Runtime>,
-    /// Where the background task lives. Callers that have no runtime borrow it.
+    /// Where the background task lives, if callers that have no runtime can borrow that.
     home: Mutex<Option<Runtime>>,
     lacks_timers: AtomicBool,
 }
@@ -37,7 +37,13 @@ impl Host {
 
     pub fn set_home(&self, home: Option<Runtime>) {
         self.lacks_timers.store(false, Relaxed);
-        *self.home.lock() = home;
+        *self.home.lock() = home.filter(|runtime| !runtime.is_current_thread());
+    }
+
+    /// Whether the caller can count on `runtime` to run a task. Somebody else's current-thread
+    /// runtime may be standing still, even until this caller returns.
+    pub fn can_rely_on(&self, runtime: &Runtime) -> bool {
+        !runtime.is_current_thread() || self.preferred().is_some_and(|own| own.is(runtime))
     }
 
     /// Whether work may have its first poll on the calling thread: it would run in this context
