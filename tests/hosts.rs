@@ -1,8 +1,10 @@
 //! Unusual places to run a cache. Each works or gives a clear error, and none hangs.
 
+#[path = "cache/support/mod.rs"]
+mod support;
+
 use std::future::pending;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, LazyLock};
+use std::sync::{LazyLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -13,9 +15,10 @@ use larder::{
     async_trait, loader,
 };
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::Semaphore;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::yield_now;
+
+use support::{Gate, on_threads};
 
 type Cache = AsyncLoadingCache<u32, u32>;
 type Options = CacheBuilder<u32, u32>;
@@ -23,16 +26,9 @@ type Options = CacheBuilder<u32, u32>;
 const MOMENT: Duration = Duration::from_millis(5);
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// Turns a hang into a failure.
+/// Runs `test` on a thread that has no runtime, and turns a hang into a failure.
 fn must_end(test: impl FnOnce() + Send + 'static) {
-    let (running, ended) = mpsc::channel::<()>();
-    let thread = thread::spawn(move || {
-        let _running = running;
-        test();
-    });
-    let waited = ended.recv_timeout(Duration::from_secs(30));
-    assert_ne!(waited, Err(RecvTimeoutError::Timeout), "the test hangs");
-    thread.join().expect("the test failed");
+    on_threads(async { thread::spawn(test).join().expect("the test failed") });
 }
 
 fn current_thread() -> Runtime {
@@ -40,8 +36,7 @@ fn current_thread() -> Runtime {
 }
 
 fn multi_thread() -> Runtime {
-    let mut builder = Builder::new_multi_thread();
-    builder.worker_threads(2).enable_time().build().unwrap()
+    Runtime::new().unwrap()
 }
 
 const FLAVOURS: [fn() -> Runtime; 2] = [current_thread, multi_thread];
@@ -64,13 +59,13 @@ async fn double_each(keys: Vec<u32>) -> Result<Vec<(u32, u32)>, BoxError> {
     Ok(keys.into_iter().map(|key| (key, key * 2)).collect())
 }
 
-/// A cache whose loads wait until the gate is given permits.
-fn gated(options: Options) -> (Cache, Arc<Semaphore>) {
-    let gate = Arc::new(Semaphore::new(0));
+/// A cache whose loads wait until the gate is opened.
+fn gated(options: Options) -> (Cache, Gate) {
+    let gate = Gate::default();
     let entrance = gate.clone();
     let cache = options.build(move |key: u32| {
         let entrance = entrance.clone();
-        async move { Ok(entrance.acquire().await.map(|_| key * 2)?) }
+        async move { Ok(entrance.pass().map(|()| key * 2).await) }
     });
     (cache.unwrap(), gate)
 }
@@ -302,7 +297,7 @@ mod shutdown {
                 for (_, outcome) in block_on(waiter) {
                     assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Shutdown);
                 }
-                gate.add_permits(1);
+                gate.open();
                 assert_eq!(flavour().block_on(cache.get_all([1, 2])).unwrap().len(), 2);
             }
         });
@@ -341,7 +336,7 @@ mod shutdown {
                 });
 
                 assert_eq!((cache.peek(&1), cache.loads_in_flight()), (Some(0), 0));
-                gate.add_permits(1);
+                gate.open();
                 flavour().block_on(read_until_reloaded(&cache, 1));
             }
         });
