@@ -136,7 +136,12 @@ impl Recorder {
 
     #[inline]
     pub fn add(&self, counter: Counter, amount: u64) {
-        if let Some(stripes) = &self.0 {
+        let Some(stripes) = &self.0 else { return };
+        // A lone writer needs no locked instruction, which would cost a hit a tenth of its time.
+        if let Some(counters) = stripes.private() {
+            let count = &counters[counter as usize];
+            count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
+        } else {
             stripes.local()[counter as usize].fetch_add(amount, Relaxed);
         }
     }

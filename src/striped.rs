@@ -1,8 +1,9 @@
-//! A value kept once per group of threads, so that threads do not share its cache line.
+//! A value kept once per thread, so that threads do not share its cache line.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::num::NonZero;
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex, PoisonError};
 
 use crossbeam_utils::CachePadded;
 
@@ -10,27 +11,116 @@ use crossbeam_utils::CachePadded;
 pub(crate) static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
 
-static THREADS_SEEN: AtomicUsize = AtomicUsize::new(0);
+/// The stripes that threads can have to themselves. Any further threads share [`COMMON`] others.
+static PRIVATE: LazyLock<usize> = LazyLock::new(|| *CORES * 2 + 4);
+const COMMON: usize = 4;
 
-thread_local! {
-    static THREAD_NUMBER: usize = THREADS_SEEN.fetch_add(1, Relaxed);
+pub(crate) struct Striped<T> {
+    private: Box<[CachePadded<T>]>,
+    common: Box<[CachePadded<T>; COMMON]>,
 }
-
-pub(crate) struct Striped<T>(Box<[CachePadded<T>]>);
 
 impl<T> Striped<T> {
     pub fn new(mut make: impl FnMut() -> T) -> Self {
-        let stripes = (*CORES * 2).next_power_of_two().max(8);
-        Self((0..stripes).map(|_| CachePadded::new(make())).collect())
+        Self {
+            private: (0..*PRIVATE).map(|_| make().into()).collect(),
+            common: Box::new(std::array::from_fn(|_| make().into())),
+        }
     }
 
-    /// The calling thread's stripe.
+    /// The calling thread's stripe, if no other thread can be using it.
+    #[inline]
+    pub fn private(&self) -> Option<&T> {
+        self.private.get(thread_number()).map(|stripe| &**stripe)
+    }
+
+    /// The calling thread's stripe, private or not.
     #[inline]
     pub fn local(&self) -> &T {
-        &self.0[THREAD_NUMBER.with(|number| *number) & (self.0.len() - 1)]
+        self.private()
+            .unwrap_or_else(|| &self.common[thread_number() % COMMON])
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().map(|stripe| &**stripe)
+        let stripes = self.private.iter().chain(self.common.iter());
+        stripes.map(|stripe| &**stripe)
+    }
+}
+
+const UNNUMBERED: usize = usize::MAX;
+/// For a thread that has given its number back, and is still running destructors.
+const EXITING: usize = usize::MAX - 1;
+
+static NUMBERS: Mutex<Numbers> = Mutex::new(Numbers {
+    issued: 0,
+    returned: BTreeSet::new(),
+});
+
+thread_local! {
+    static NUMBER: Cell<usize> = const { Cell::new(UNNUMBERED) };
+    static LEASE: Lease = Lease::take();
+}
+
+/// A small number that no other live thread has.
+#[inline]
+fn thread_number() -> usize {
+    #[cold]
+    fn first_number() -> usize {
+        NUMBER.set(LEASE.try_with(|lease| lease.0).unwrap_or(EXITING));
+        NUMBER.get()
+    }
+    match NUMBER.get() {
+        UNNUMBERED => first_number(),
+        number => number,
+    }
+}
+
+struct Numbers {
+    issued: usize,
+    returned: BTreeSet<usize>,
+}
+
+/// A thread's hold on its number. The lock orders one holder's writes before the next one's.
+struct Lease(usize);
+
+impl Lease {
+    fn take() -> Self {
+        let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
+        Self(numbers.returned.pop_first().unwrap_or_else(|| {
+            numbers.issued += 1;
+            numbers.issued - 1
+        }))
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        NUMBER.set(EXITING);
+        let mut numbers = NUMBERS.lock().unwrap_or_else(PoisonError::into_inner);
+        numbers.returned.insert(self.0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+
+    use super::*;
+
+    #[test]
+    fn live_threads_never_share_a_number() {
+        let all_alive = Barrier::new(40);
+        let number = || (thread_number(), all_alive.wait()).0;
+        let numbers: BTreeSet<_> = std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..40).map(|_| scope.spawn(number)).collect();
+            threads.into_iter().map(|t| t.join().unwrap()).collect()
+        });
+        assert_eq!(numbers.len(), 40);
+    }
+
+    #[test]
+    fn the_numbers_of_ended_threads_are_used_again() {
+        let numbers = (0..1000).map(|_| std::thread::spawn(thread_number).join().unwrap());
+        assert!(numbers.collect::<BTreeSet<_>>().len() < 500);
     }
 }

@@ -66,9 +66,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        let wait = match self.read(key, |probe| self.0.0.loads.get(probe)) {
-            Pending::Ready(outcome) => return outcome.into_required(),
-            Pending::Waiting(wait) => wait,
+        let wait = match self.quick_hit(key) {
+            Ok(value) => return Ok(value),
+            Err(probe) => match self.0.0.loads.get(probe) {
+                Pending::Ready(outcome) => return outcome.into_required(),
+                Pending::Waiting(wait) => wait,
+            },
         };
         Outcome::from(wait.await).into_required()
     }
@@ -92,9 +95,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        let wait = match self.read(key, |probe| self.0.0.loads.get(probe)) {
-            Pending::Ready(outcome) => return outcome.into_optional(),
-            Pending::Waiting(wait) => wait,
+        let wait = match self.quick_hit(key) {
+            Ok(value) => return Ok(Some(value)),
+            Err(probe) => match self.0.0.loads.get(probe) {
+                Pending::Ready(outcome) => return outcome.into_optional(),
+                Pending::Waiting(wait) => wait,
+            },
         };
         Outcome::from(wait.await).into_optional()
     }

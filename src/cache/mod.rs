@@ -112,9 +112,12 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
         Fut: Future<Output = Result<V, BoxError>> + Send + 'static,
     {
-        let wait = match self.read(key, |probe| self.0.loads.get_with(probe, load)) {
-            Pending::Ready(outcome) => return outcome.into_required(),
-            Pending::Waiting(wait) => wait,
+        let wait = match self.quick_hit(key) {
+            Ok(value) => return Ok(value),
+            Err(probe) => match self.0.loads.get_with(probe, load) {
+                Pending::Ready(outcome) => return outcome.into_required(),
+                Pending::Waiting(wait) => wait,
+            },
         };
         Outcome::from(wait.await).into_required()
     }
@@ -234,19 +237,16 @@ where
         self.0.store.keys.probe_with(&self.0.hasher, key)
     }
 
-    /// The synchronous part of a read. Its callers await the rest themselves, rather than through
-    /// [`Pending::outcome`], so that their futures have no room for a value.
+    /// A fresh value, or else the probe with which to go on. Callers await the rest themselves,
+    /// rather than through [`Pending::outcome`], so that their futures have no room for a value.
     #[inline]
-    fn read<Q>(&self, key: &Q, on_miss: impl FnOnce(&Probe<'_, K, Q>) -> Pending<V>) -> Pending<V>
+    fn quick_hit<'a, Q>(&self, key: &'a Q) -> Result<V, Probe<'a, K, Q>>
     where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'static,
     {
         let probe = self.probe(key);
-        match self.0.store.quick_hit(&probe) {
-            Some(value) => Pending::Ready(Outcome::Found(value)),
-            None => on_miss(&probe),
-        }
+        self.0.store.quick_hit(&probe).ok_or(probe)
     }
 }
 

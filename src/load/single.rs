@@ -14,19 +14,22 @@ use crate::store::{Key, Loaded, Lookup, Nudge, Outcome, Probe, Start, Ticket, Va
 impl<K: Key, V: Value> Loads<K, V> {
     /// The rest of `get`, after the quick hit. Never inlined, so that a hit stays small.
     #[inline(never)]
-    pub fn get<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<V>
+    pub fn get<Q>(self: &Arc<Self>, probe: Probe<'_, K, Q>) -> Pending<V>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        let lookup = catch(|| self.store.lookup(probe, &mut Nudge::new(&self.store.alarm)));
+        let lookup = catch(|| {
+            self.store
+                .lookup(&probe, &mut Nudge::new(&self.store.alarm))
+        });
         follow(lookup, |start| self.load(start, Purpose::Miss))
     }
 
     #[inline(never)]
     pub fn get_with<Q, Fut>(
         self: &Arc<Self>,
-        probe: &Probe<'_, K, Q>,
+        probe: Probe<'_, K, Q>,
         load: impl FnOnce() -> Fut,
     ) -> Pending<V>
     where
@@ -34,7 +37,10 @@ impl<K: Key, V: Value> Loads<K, V> {
         Q: Eq + ToOwned<Owned = K> + ?Sized + 'static,
         Fut: Future<Output = Result<V, BoxError>> + Send + 'static,
     {
-        let lookup = catch(|| self.store.lookup(probe, &mut Nudge::new(&self.store.alarm)));
+        let lookup = catch(|| {
+            self.store
+                .lookup(&probe, &mut Nudge::new(&self.store.alarm))
+        });
         if let Some(tier) = &self.tier {
             return follow(lookup, |start| self.relay_one_with(tier, start, load));
         }
@@ -128,8 +134,8 @@ impl<K: Key, V: Value> Loads<K, V> {
         let (loader, weigher) = (loader.clone(), self.store.weigher.clone());
         Box::pin(async move {
             let value = match &old {
-                Some(old) => loader.reload(&key, old).await?,
-                None => loader.load(&key).await?,
+                Some(old) => (*loader).reload(&key, old).await?,
+                None => (*loader).load(&key).await?,
             };
             Ok(value.map(|value| Loaded::new(&key, value, weigher.as_ref())))
         })

@@ -98,16 +98,19 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
         if let Some(idle) = &sliding.idle {
             plan.idle_until = match (plan.previous, plan.origin) {
-                (Previous::LiveValue(slot), Origin::Loader) => idle.get(slot),
+                (Previous::LiveValue(slot), Origin::Loader) => idle.of(slot).get(),
                 _ => jitter.deadline(now, store.lifetimes.after_access),
             };
         }
         if let (Some(expiry), Some(custom)) = (&store.expiry, &sliding.custom) {
             let (lifetime, unchanged) = match plan.previous {
                 Previous::LiveValue(slot) => {
-                    let remaining = time_until(custom.get(slot), now);
+                    let remaining = time_until(custom.of(slot).get(), now);
                     let lifetime = expiry.expire_after_update(key, value, remaining);
-                    (lifetime, (lifetime == remaining).then(|| custom.get(slot)))
+                    (
+                        lifetime,
+                        (lifetime == remaining).then(|| custom.of(slot).get()),
+                    )
                 }
                 _ => (expiry.expire_after_create(key, value), None),
             };
@@ -159,7 +162,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let usage = self.admit(slot, has_room);
         self.set_sliding_times(slot, plan);
         if let Some(last_read) = &self.segment.sliding.last_read {
-            last_read.set(slot, 0);
+            last_read.of(slot).set(0);
         }
         if let Some(references) = &store.references {
             references.hold(&key, value.as_ref());
@@ -223,11 +226,11 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             match (plan.previous, plan.origin) {
                 // A read may have moved it since the plan was made.
                 (Previous::LiveValue(_), Origin::Loader) => {}
-                _ => idle.set(slot, plan.idle_until),
+                _ => idle.of(slot).set(plan.idle_until),
             }
         }
         if let Some(custom) = &sliding.custom {
-            custom.set(slot, plan.custom_until);
+            custom.of(slot).set(plan.custom_until);
         }
     }
 

@@ -100,7 +100,7 @@ pub(crate) struct Store<K, V> {
     /// Keys known to be missing from the source. Kept apart so that a value needs no `Option`.
     absences: Option<Table<K, ()>>,
     segments: Box<[Segment<K, V>]>,
-    /// No option makes a read do more than check one deadline.
+    /// No option makes a read do more than check and extend deadlines.
     plain_reads: bool,
     has_loader: bool,
     lifetimes: Lifetimes,
@@ -148,7 +148,7 @@ impl<K: Key, V: Value> Store<K, V> {
             segments: (0..segment_count(&settings, shards))
                 .map(|_| Segment::new(sliding, weighted))
                 .collect(),
-            plain_reads: !sliding.any() && references.is_none(),
+            plain_reads: !sliding.custom && !sliding.last_read && references.is_none(),
             has_loader,
             lifetimes,
             expiry: hooks.expiry,

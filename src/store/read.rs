@@ -26,7 +26,7 @@ pub(super) enum Known<V> {
 type Served<V> = (V, Option<Slot>);
 
 impl<K: Key, V: Value> Store<K, V> {
-    /// The whole of a hit, in a cache whose reads move no deadline. `None` decides nothing.
+    /// The whole of a hit, unless an option has to look at the entry. `None` decides nothing.
     #[inline]
     pub fn quick_hit<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<V>
     where
@@ -36,13 +36,17 @@ impl<K: Key, V: Value> Store<K, V> {
         if !self.plain_reads {
             return None;
         }
+        let segment = &self.segments[self.segment_index(probe.hash)];
         let value = self.values.find(probe, |_, entry| {
-            if entry.fresh_until != NEVER {
+            if let Some(idle) = &segment.sliding.idle {
+                let idle = idle.of(entry.slot);
+                let deadline = entry.fresh_until.min(idle.get());
+                let now = self.timeline.now_if_before(deadline)?;
+                idle.raise(now.saturating_add(self.lifetimes.after_access));
+            } else if entry.fresh_until != NEVER {
                 self.timeline.now_if_before(entry.fresh_until)?;
             }
-            entry
-                .usage
-                .touch(self.segments[self.segment_index(probe.hash)].tick());
+            entry.usage.touch(segment.tick());
             Some(entry.value.clone())
         })??;
         self.stats.add(Counter::Hits, 1);
@@ -102,20 +106,21 @@ impl<K: Key, V: Value> Store<K, V> {
         let (sliding, slot) = (&segment.sliding, entry.slot);
         let mut hastened = None;
         if let (Some(expiry), Some(custom)) = (&self.expiry, &sliding.custom) {
-            let deadline = custom.get(slot);
+            let deadline = custom.of(slot).get();
             let remaining = time_until(deadline, now);
             let lifetime = expiry.expire_after_read(key, &entry.value, remaining);
             if lifetime != remaining {
                 let new_deadline = now.saturating_add(lifetime.map_or(NEVER, nanos));
-                custom.set(slot, new_deadline);
+                custom.of(slot).set(new_deadline);
                 hastened = (new_deadline < deadline).then_some(slot);
             }
         }
         if let Some(idle) = &sliding.idle {
-            idle.raise(slot, now.saturating_add(self.lifetimes.after_access));
+            idle.of(slot)
+                .raise(now.saturating_add(self.lifetimes.after_access));
         }
         if let Some(last_read) = &sliding.last_read {
-            last_read.raise(slot, now);
+            last_read.of(slot).raise(now);
         }
         entry.usage.touch(segment.tick());
         (entry.value.clone(), hastened)

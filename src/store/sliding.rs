@@ -15,12 +15,6 @@ pub(super) struct Columns {
     pub last_read: bool,
 }
 
-impl Columns {
-    pub fn any(self) -> bool {
-        self.idle || self.custom || self.last_read
-    }
-}
-
 pub(super) struct Sliding {
     /// The deadline of `expire_after_access`.
     pub idle: Option<Column>,
@@ -41,7 +35,8 @@ impl Sliding {
 
     #[inline]
     pub fn deadline(&self, slot: Slot) -> Nanos {
-        let of = |column: &Option<Column>| column.as_ref().map_or(NEVER, |times| times.get(slot));
+        let of =
+            |column: &Option<Column>| column.as_ref().map_or(NEVER, |times| times.of(slot).get());
         of(&self.idle).min(of(&self.custom))
     }
 }
@@ -51,33 +46,38 @@ const CHUNKS: usize = (Slot::BITS - FIRST_CHUNK_BITS + 1) as usize;
 
 /// An array that grows by chunks of doubling size, so that no element ever moves.
 #[derive(Default)]
-pub(super) struct Column(Box<[OnceLock<Box<[AtomicU64]>>; CHUNKS]>);
+pub(super) struct Column(Box<[OnceLock<Box<[Time]>>; CHUNKS]>);
 
 impl Column {
     #[inline]
-    pub fn get(&self, slot: Slot) -> Nanos {
-        self.cell(slot).load(Relaxed)
+    pub fn of(&self, slot: Slot) -> &Time {
+        let position = u64::from(slot) + (1 << FIRST_CHUNK_BITS);
+        let bits = position.ilog2();
+        let chunk = self.0[(bits - FIRST_CHUNK_BITS) as usize]
+            .get_or_init(|| (0..1u64 << bits).map(|_| Time::default()).collect());
+        &chunk[(position - (1 << bits)) as usize]
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Time(AtomicU64);
+
+impl Time {
+    #[inline]
+    pub fn get(&self) -> Nanos {
+        self.0.load(Relaxed)
     }
 
-    pub fn set(&self, slot: Slot, time: Nanos) {
-        self.cell(slot).store(time, Relaxed);
+    #[inline]
+    pub fn set(&self, time: Nanos) {
+        self.0.store(time, Relaxed);
     }
 
     /// Skips the store when it can, since a hot entry is read many times per clock tick.
     #[inline]
-    pub fn raise(&self, slot: Slot, time: Nanos) {
-        let cell = self.cell(slot);
-        if cell.load(Relaxed) < time {
-            cell.store(time, Relaxed);
+    pub fn raise(&self, time: Nanos) {
+        if self.get() < time {
+            self.set(time);
         }
-    }
-
-    #[inline]
-    fn cell(&self, slot: Slot) -> &AtomicU64 {
-        let position = u64::from(slot) + (1 << FIRST_CHUNK_BITS);
-        let bits = position.ilog2();
-        let chunk = self.0[(bits - FIRST_CHUNK_BITS) as usize]
-            .get_or_init(|| (0..1u64 << bits).map(|_| AtomicU64::new(0)).collect());
-        &chunk[(position - (1 << bits)) as usize]
     }
 }

@@ -57,7 +57,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let records = &self.state.records;
         let last_read = self.segment.sliding.last_read.as_ref()?;
         (records.kind(slot) == Kind::Value && records.weight(slot) > 0).then(|| {
-            let last_read = last_read.get(slot);
+            let last_read = last_read.of(slot).get();
             (last_read.max(records[slot].written_at), last_read > 0)
         })
     }
