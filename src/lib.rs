@@ -35,6 +35,8 @@ mod stats;
 mod striped;
 
 #[cfg(test)]
+mod model;
+#[cfg(test)]
 mod schedules;
 #[cfg(test)]
 mod test_env;

@@ -1,0 +1,280 @@
+//! Running one program on the cache, with the model alongside.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use futures::future::{FutureExt, LocalBoxFuture, MaybeDone, maybe_done};
+use futures::poll;
+
+use super::config::{Cache, Config};
+use super::program::{KEYS, Key, Millis, Operation, Request, Traits, Value};
+use super::reference::{Claim, Items, Model, SWEEP_DELAY};
+use super::requests::{Reply, as_returned, call, claim_for};
+use super::source::Source;
+use crate::CacheStats;
+use crate::error::catch;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Oracle {
+    Model,
+    ValidatorOnly,
+}
+
+struct Caller {
+    request: Request,
+    reply: MaybeDone<LocalBoxFuture<'static, Reply>>,
+    claim: Option<Claim>,
+}
+
+struct Run<'a> {
+    cache: Cache,
+    source: Arc<Source>,
+    model: Option<Model<'a>>,
+    callers: Vec<Caller>,
+    /// The values known to have been stored.
+    stored: BTreeSet<u32>,
+}
+
+pub fn run(config: &Config, program: &[Operation], oracle: Oracle) {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+    // Tokio's budget would add waits that the model knows nothing of.
+    runtime.block_on(tokio::task::unconstrained(async {
+        let source = Arc::<Source>::default();
+        let cache = config.build(&source);
+        source.store.get_or_init(|| Arc::downgrade(cache.store()));
+        let mut run = Run {
+            cache,
+            source,
+            model: (oracle == Oracle::Model).then(|| Model::new(config)),
+            callers: Vec::new(),
+            stored: BTreeSet::new(),
+        };
+        for operation in program {
+            run.step(operation).await;
+        }
+        run.finish().await;
+    }));
+}
+
+impl<'a> Run<'a> {
+    async fn step(&mut self, operation: &Operation) {
+        self.apply(operation).await;
+        self.follow_events();
+        self.model(Model::start_reloads);
+        self.settle().await;
+        self.follow_events();
+        self.check_callers();
+        self.cache.store().validate();
+        self.stored.extend(self.cache.iter().map(|(_, v)| v.id));
+        if let Some(model) = &self.model {
+            let was_clean_up = matches!(operation, Operation::Ask(Request::CleanUp));
+            (model.entries).assert_swept(if was_clean_up { 0 } else { SWEEP_DELAY });
+            compare(&self.cache, model);
+        }
+    }
+
+    /// Acts on the model, if there is one.
+    fn model<T>(&mut self, act: impl FnOnce(&mut Model<'a>) -> T) -> Option<T> {
+        self.model.as_mut().map(act)
+    }
+
+    async fn apply(&mut self, operation: &Operation) {
+        let cache = self.cache.clone();
+        match *operation {
+            Operation::Ask(ref request) => self.ask(request).await,
+            Operation::GetIfPresent(key) => {
+                let value = cache.get_if_present(&key);
+                self.model(|model| assert_eq!(value, model.get_if_present(key)));
+            }
+            Operation::Insert(key, traits) => {
+                let value = self.source.new_value(traits);
+                self.inserted(key, value, catch(|| cache.insert(key, value)).is_ok());
+            }
+            Operation::Compute(key, traits) => self.compute(key, traits),
+            Operation::Invalidate(key) => {
+                cache.invalidate(&key);
+                self.model(|model| model.invalidate(key));
+            }
+            Operation::InvalidateIf { odd } => {
+                let condemns = |value: &Value| value.id % 2 == u32::from(odd);
+                cache.invalidate_if(|_, value| condemns(value));
+                self.model(|model| model.invalidate_if(condemns));
+            }
+            Operation::InvalidateAll => {
+                cache.invalidate_all();
+                self.model(|model| (0..KEYS).for_each(|key| model.invalidate(key)));
+            }
+            Operation::SetMaximum(maximum) => {
+                cache.policy().set_maximum(maximum);
+                self.model(|model| model.entries.set_maximum(maximum));
+            }
+            Operation::Advance(by) => {
+                self.model(|model| model.advance(by));
+                tokio::time::advance(Duration::from_millis(by)).await;
+            }
+            Operation::Cancel(caller) if !self.callers.is_empty() => {
+                self.callers.remove(caller % self.callers.len());
+            }
+            Operation::Cancel(_) => {}
+            Operation::Script(key, how) => drop(self.source.state().script.insert(key, how)),
+            Operation::Volunteer(key) => self.source.state().volunteered = key,
+            Operation::Hold(holds) => self.source.state().holds = holds,
+            Operation::Release { call, keys } => {
+                if let Some(gate) = self.source.state().gates.values().cycle().nth(call) {
+                    gate.add_permits(keys);
+                }
+            }
+        }
+    }
+
+    fn inserted(&mut self, key: Key, value: Value, is_stored: bool) {
+        self.stored.extend(is_stored.then_some(value.id));
+        self.model(|model| assert_eq!(is_stored, model.insert(key, value), "a panic"));
+    }
+
+    fn compute(&mut self, key: Key, traits: Option<Traits>) {
+        let new = traits.map(|traits| self.source.new_value(traits));
+        let mut seen = Vec::new();
+        let update = |old| {
+            seen.push(old);
+            new
+        };
+        let result = catch(|| self.cache.compute(key, update));
+        self.model(|model| assert_eq!(seen, [model.entries.live_value(key)]));
+        assert!(result.as_ref().ok().is_none_or(|&result| result == new));
+        match new {
+            Some(value) => self.inserted(key, value, result.is_ok()),
+            None => drop(self.model(|model| model.invalidate(key))),
+        }
+    }
+
+    async fn ask(&mut self, request: &Request) {
+        let new_entry = |&(key, traits): &(Key, Traits)| (key, Some(self.source.new_value(traits)));
+        let items: Items = match *request {
+            Request::Write(key, traits) => vec![new_entry(&(key, traits))],
+            Request::WriteAll(ref entries) => entries.iter().map(new_entry).collect(),
+            Request::Delete(key) => vec![(key, None)],
+            Request::DeleteAll(ref keys) => keys.iter().map(|&key| (key, None)).collect(),
+            _ => Items::new(),
+        };
+        let claim = self.model(|model| claim_for(model, request, items.clone()));
+        let (cache, source) = (self.cache.clone(), self.source.clone());
+        let call = call(cache, source, request.clone(), items).boxed_local();
+        let mut reply = maybe_done(call);
+        let _ = poll!(&mut reply);
+        self.callers.push(Caller {
+            request: request.clone(),
+            reply,
+            claim,
+        });
+    }
+
+    /// Runs every task and caller until nothing more happens. Sleeping would move the clock.
+    async fn settle(&mut self) {
+        const QUIET_ROUNDS: usize = 3;
+        let mut quiet_rounds = 0;
+        while quiet_rounds < QUIET_ROUNDS {
+            let events = self.source.state().log.len();
+            tokio::task::yield_now().await;
+            let mut is_sweeping = false;
+            for caller in &mut self.callers {
+                let is_waiting = poll!(&mut caller.reply) == Poll::Pending;
+                is_sweeping |= is_waiting && matches!(caller.request, Request::CleanUp);
+            }
+            let is_quiet = self.source.state().log.len() == events && !is_sweeping;
+            quiet_rounds = if is_quiet { quiet_rounds + 1 } else { 0 };
+        }
+    }
+
+    fn follow_events(&mut self) {
+        self.source.log_absences();
+        let events = std::mem::take(&mut self.source.state().log);
+        self.model(|model| model.follow(events));
+    }
+
+    /// Each caller must have its reply just when the model does.
+    fn check_callers(&mut self) {
+        self.callers.retain_mut(|caller| {
+            let reply = std::pin::Pin::new(&mut caller.reply).take_output();
+            if let Some((model, claim)) = self.model.as_ref().zip(caller.claim.as_ref()) {
+                let expected = model.reply_to(claim);
+                let expected = expected.map(|answers| as_returned(&caller.request, answers));
+                assert_eq!(reply, expected, "the reply to {:?}", caller.request);
+            }
+            reply.is_none()
+        });
+    }
+
+    /// Lets everything end, empties the cache, and checks that each value was reported once.
+    async fn finish(mut self) {
+        const LONGER_THAN_ANY_WINDOW: Millis = 5000;
+        self.step(&Operation::Hold(false)).await;
+        while !self.source.state().gates.is_empty() {
+            let keys = usize::from(KEYS);
+            self.step(&Operation::Release { call: 0, keys }).await;
+        }
+        self.step(&Operation::Advance(LONGER_THAN_ANY_WINDOW)).await;
+        self.step(&Operation::Ask(Request::CleanUp)).await;
+        assert!(self.callers.is_empty(), "a caller was left waiting");
+        self.cache.validate_at_rest();
+
+        self.step(&Operation::InvalidateAll).await;
+        assert_eq!(
+            (self.cache.entry_count(), self.cache.weighted_size()),
+            (0, 0)
+        );
+        let (heard, heard_later) = {
+            let state = self.source.state();
+            (state.heard.clone(), state.heard_later.clone())
+        };
+        assert_eq!(heard, heard_later, "what the two listeners heard");
+        let reported: BTreeSet<_> = heard.iter().map(|(value, _)| value.id).collect();
+        assert_eq!(reported.len(), heard.len(), "a value was reported twice");
+        assert!(self.stored.is_subset(&reported), "a value was not reported");
+
+        let store = Arc::downgrade(self.cache.store());
+        drop(self.cache);
+        tokio::task::yield_now().await;
+        assert_eq!(store.strong_count(), 0, "a task outlived the cache");
+    }
+}
+
+/// All that can be seen of a settled cache without changing it.
+fn compare(cache: &Cache, model: &Model<'_>) {
+    let entries = &model.entries;
+    let mut listed: Vec<_> = cache.iter().collect();
+    listed.sort_by_key(|&(key, _)| key);
+    let live = (0..KEYS).filter_map(|key| Some((key, entries.live_value(key)?)));
+    assert_eq!(listed, live.collect::<Vec<_>>(), "the live entries");
+
+    for key in 0..KEYS {
+        assert_eq!(cache.peek(&key), entries.live_value(key), "key {key}");
+        let entry = entries.live(key).filter(|entry| entry.value.is_some());
+        let age = entry.map(|entry| Duration::from_millis(entries.now - entry.written_at));
+        let left = entry.map(|entry| match entry.deadline() {
+            Millis::MAX => Duration::MAX,
+            deadline => Duration::from_millis(deadline - entries.now),
+        });
+        assert_eq!(cache.policy().age_of(&key), age, "the age of {key}");
+        assert_eq!(cache.policy().time_left(&key), left, "time left to {key}");
+    }
+    let values = entries.all.values().filter(|entry| entry.value.is_some());
+    assert_eq!(cache.entry_count(), values.count() as u64, "entry count");
+    assert_eq!(cache.weighted_size(), entries.weight(), "weighted size");
+    assert_eq!(cache.loads_in_flight(), model.loads_in_flight() as u64);
+    assert_eq!(cache.write_lines(), model.writes.busy_keys());
+
+    let counts = |s: CacheStats| {
+        [
+            s.hits,
+            s.misses,
+            s.coalesced_waits,
+            s.refreshes,
+            s.evictions,
+        ]
+    };
+    assert_eq!(counts(cache.stats()), counts(model.stats), "statistics");
+}
