@@ -10,6 +10,8 @@ mod cache;
 mod maintenance;
 
 mod load;
+#[cfg(feature = "redis")]
+mod redis;
 mod write;
 
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
@@ -56,7 +58,13 @@ pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
 pub use expiry::Expiry;
 pub use hasher::DefaultHashBuilder;
 pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
+#[cfg(feature = "redis")]
+pub use redis::RedisTier;
 pub use spec::CacheSpec;
 pub use stats::CacheStats;
 pub use store::RemovalCause;
 pub use write::CacheWriter;
+
+#[cfg(all(doctest, feature = "redis"))]
+#[doc = include_str!("../docs/redis.md")]
+struct RedisPage;

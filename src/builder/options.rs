@@ -303,3 +303,36 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> CacheBuilder<K, V, S
         self
     }
 }
+
+#[cfg(feature = "redis")]
+impl<K, V, S> CacheBuilder<K, V, S>
+where
+    K: serde::Serialize + serde::de::DeserializeOwned,
+    V: serde::Serialize + serde::de::DeserializeOwned,
+{
+    /// Shares loads and invalidations with other processes, through Redis. Needs the `redis` feature.
+    ///
+    /// A miss asks Redis before the loader, and of all the processes that miss a key, one loads it.
+    /// `write`, `delete` and [`invalidate_shared`](crate::AsyncCache::invalidate_shared) reach every
+    /// process. A hit does no I/O, and while Redis is down a miss goes straight to the loader.
+    ///
+    /// Equal keys must serialize to the same bytes. The cache drops its local entries each time it
+    /// subscribes to invalidations, the first time included, so warm it with `get_all`, not `insert`.
+    ///
+    /// ```no_run
+    /// use larder::{CacheBuilder, RedisTier};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+    /// let squares = CacheBuilder::new()
+    ///     .shared_tier(RedisTier::new("redis://cache.internal", "squares.v1")?)
+    ///     .build(|n: u64| async move { Ok(n * n) })?;
+    ///
+    /// assert_eq!(squares.get(&12).await?, 144);
+    /// squares.invalidate_shared(&12).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn shared_tier(mut self, tier: crate::redis::RedisTier) -> Self {
+        self.parts.tier = Some(Arc::new(tier.into_blueprint()));
+        self
+    }
+}

@@ -84,7 +84,8 @@ where
     /// Returns the value for `key`, loading it with `load` if it is neither cached nor loading.
     ///
     /// The closure runs only if this call starts the load, and may borrow. The future that it returns
-    /// belongs to the cache.
+    /// belongs to the cache. With a shared tier that future is polled only if the tier has no value, so
+    /// read the source in the future, not in the closure.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
@@ -124,6 +125,9 @@ where
 
     /// Returns the values for `keys`. Those that are neither cached nor loading go to `load`, all in
     /// one call; with none of those it does not run. Keys that it does not return are left out.
+    ///
+    /// With a shared tier `load` is still given all those keys, and its future is polled only if the
+    /// tier lacks any of them.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {

@@ -230,8 +230,8 @@ impl<K: Key, V: Value> Relay<K, V> {
         let value = self.tier.decode(copy.content.as_ref())?;
         let is_live = |value| age < store.lifetime_of(key, value);
         let is_fresher = || {
-            let own_age = store.age_of(key, request.hash);
-            own_age.is_none_or(|own_age| age.saturating_add(AGE_TOLERANCE) < own_age)
+            let own_times = store.times(&store.keys.probe_hashed(key, request.hash));
+            own_times.is_none_or(|(own_age, _)| age.saturating_add(AGE_TOLERANCE) < own_age)
         };
         let will_do = catch(|| match (look, self.order.purpose, &value) {
             // It is the outcome of a load that ended while this one was waiting.

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::flights::Phase;
 use super::{BatchStart, Key, KeyHash, Loaded, Store, Ticket, Value};
-use crate::clock::time_until;
 
 impl<K: Key, V: Value> Store<K, V> {
     /// How long a new value may live, before jitter and whether or not it is read.
@@ -13,13 +12,6 @@ impl<K: Key, V: Value> Store<K, V> {
         let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
         let limits = own.into_iter().chain(self.settings.expire_after_write);
         limits.min().unwrap_or(Duration::MAX)
-    }
-
-    /// The age of the value that a read would return.
-    pub fn age_of(&self, key: &K, hash: KeyHash) -> Option<Duration> {
-        let txn = self.lock(hash);
-        let slot = txn.find_live(&self.keys.probe_hashed(key, hash))?;
-        time_until(txn.now(), txn.state.records[slot].written_at)
     }
 
     /// Whether a write or an invalidation has come between a flight's start and now.

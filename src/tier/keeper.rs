@@ -158,8 +158,11 @@ impl<K: Key, V: Value> Keeper<K, V> {
             let _ = health.wait_for(|&now| now == Health::Down).await;
             let sign_of_life = tier.sign_of_life.notified();
             tier.store.host.within(RETRY, sign_of_life).await;
-            if self.recover().await.is_ok() {
-                tracing::info!(cache, "the shared tier is back");
+            match self.recover().await {
+                Ok(()) => tracing::info!(cache, "the shared tier is back"),
+                Err(Fault(error)) => {
+                    tracing::debug!(cache, %error, "the shared tier is still down")
+                }
             }
         }
     }

@@ -1,0 +1,13 @@
+//! The shared tier, against a real `redis-server` that each test starts for itself.
+//!
+//! Each cache stands for a process: it has its own connections, and shares nothing but Redis and the
+//! source. Sockets need real time, so tests wait for conditions, with deadlines far beyond need.
+
+mod configuration;
+mod hosts;
+mod invalidation;
+mod leases;
+mod outages;
+mod reads;
+mod stored_form;
+mod support;
