@@ -104,11 +104,13 @@ fn excerpt(text: &str) -> String {
     }
 }
 
+/// How two bytes make a UTF-16 code unit.
+type ByteOrder = fn([u8; 2]) -> u16;
+
 /// A file's text, whatever its compression, encoding and line endings.
 struct Text {
     bytes: io::Bytes<BufReader<Box<dyn Read>>>,
-    /// For UTF-16, how two bytes make a code unit.
-    utf16: Option<fn([u8; 2]) -> u16>,
+    utf16: Option<ByteOrder>,
     after_carriage_return: bool,
 }
 
@@ -122,7 +124,7 @@ impl Text {
 
         let mut head = Vec::new();
         plain.by_ref().take(3).read_to_end(&mut head)?;
-        let (mark_length, utf16): (_, Option<fn([u8; 2]) -> u16>) = match head[..] {
+        let (mark_length, utf16): (_, Option<ByteOrder>) = match head[..] {
             [0xef, 0xbb, 0xbf] => (3, None),
             [0xff, 0xfe, ..] => (2, Some(u16::from_le_bytes)),
             [0xfe, 0xff, ..] => (2, Some(u16::from_be_bytes)),
