@@ -363,3 +363,23 @@ fn invalidate_all_beats_a_reload_that_a_listener_starts_meanwhile() {
         assert_eq!(cache.entry_count(), 0);
     });
 }
+
+#[test]
+fn the_failure_of_a_beaten_reload_does_not_count_against_the_new_value() {
+    paused(async {
+        let Rig { cache, source, .. } = Route::Get.rig(refreshing(), Source::taking(secs(15)));
+        source.set_reply(Reply::Fail);
+        begin_background_reload(&cache).await;
+        source.set_delay(secs(0));
+        cache.insert(7, (7, 9));
+        sleep(millis(14_600)).await;
+        cache.get(&7).await.unwrap();
+        sleep(millis(500)).await;
+        assert_eq!((source.call_count(), source.running()), (2, 0));
+
+        cache.get(&7).await.unwrap();
+        settle().await;
+
+        assert_eq!(source.call_count(), 3, "only its own back-off applies");
+    });
+}
