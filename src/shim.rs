@@ -117,12 +117,32 @@ pub(crate) mod schedule {
     use super::{CURRENT_JOB, Cell, Mutex, MutexGuard};
 
     thread_local! {
-        /// Set by a schedule test for as long as shuttle runs on this thread.
-        pub(crate) static RUNNING: Cell<bool> = const { Cell::new(false) };
+        static RUNNING: Cell<bool> = const { Cell::new(false) };
         /// How deep this thread is in removal listeners. A switch has to save it.
         pub(crate) static NESTING: Cell<u32> = const { Cell::new(0) };
         static SLEEPERS: RefCell<Vec<oneshot::Sender<()>>> = const { RefCell::new(Vec::new()) };
         static GLOBALS: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
+    }
+
+    /// Has this thread use shuttle, for as long as it lives.
+    pub(crate) struct Running(());
+
+    impl Running {
+        pub fn start() -> Self {
+            RUNNING.set(true);
+            Self(())
+        }
+    }
+
+    impl Drop for Running {
+        fn drop(&mut self) {
+            RUNNING.set(false);
+            // A failed schedule leaves sleepers, and waking one now would abort the process.
+            let sleepers = SLEEPERS.take().into_iter();
+            sleepers
+                .filter(|sleeper| !sleeper.is_canceled())
+                .for_each(std::mem::forget);
+        }
     }
 
     pub(crate) fn is_running() -> bool {

@@ -21,8 +21,8 @@ pub struct Config {
     pub loading: Loading,
     pub invalidates_on_write_error: bool,
     pub listener_panics: bool,
-    /// Whether deadlines have jitter, and values are soft while memory is always short.
     pub jitter: bool,
+    /// Values are soft, and the signal of memory pressure is always on.
     pub short_of_memory: bool,
 }
 
@@ -168,31 +168,31 @@ impl Config {
             });
 
         macro_rules! set {
-            ($($given:expr => $option:ident $arguments:tt if $pattern:pat),* $(,)?) => {
+            ($($option:ident $arguments:tt if $pattern:pat = $given:expr),* $(,)?) => {
                 $(if let $pattern = $given { builder = builder.$option $arguments; })*
             };
         }
         let ms = Duration::from_millis;
         let built_for = size.maximum.filter(|_| !size.segmented);
         set! {
-            (size.weighted, built_for) => maximum_size(bound) if (false, Some(bound)),
-            size.weighted => maximum_weight(built_for.unwrap_or(LARGE)) if true,
-            size.weighted => weigher(weigh) if true,
-            time.after_write => expire_after_write(ms(lifetime)) if Some(lifetime),
-            time.after_access => expire_after_access(ms(idle)) if Some(idle),
-            time.per_entry => expire_after(ByTraits) if true,
-            time.refresh => refresh_after_write(ms(age)) if Some(age),
-            time.refresh => refresh_backoff(ms(BACKOFF.0), ms(BACKOFF.1)) if Some(_),
-            time.grace => stale_if_error(ms(grace)) if Some(grace),
-            time.absence => cache_not_found_for(ms(lifetime)) if Some(lifetime),
-            loading.batch_size => max_batch_size(keys) if Some(keys),
-            loading.window => batch_window(ms(window)) if Some(window),
-            loading.timeout => load_timeout(ms(timeout)) if Some(timeout),
-            loading.limit => max_concurrent_loads(calls) if Some(calls),
-            self.invalidates_on_write_error => invalidate_on_write_error() if true,
-            self.jitter => jitter(0.5) if true,
-            self.short_of_memory => soft_values() if true,
-            self.short_of_memory => memory_pressure(|| true) if true,
+            maximum_size(bound) if (false, Some(bound)) = (size.weighted, built_for),
+            maximum_weight(built_for.unwrap_or(LARGE)) if true = size.weighted,
+            weigher(weigh) if true = size.weighted,
+            expire_after_write(ms(lifetime)) if Some(lifetime) = time.after_write,
+            expire_after_access(ms(idle)) if Some(idle) = time.after_access,
+            expire_after(ByTraits) if true = time.per_entry,
+            refresh_after_write(ms(age)) if Some(age) = time.refresh,
+            refresh_backoff(ms(BACKOFF.0), ms(BACKOFF.1)) if Some(_) = time.refresh,
+            stale_if_error(ms(grace)) if Some(grace) = time.grace,
+            cache_not_found_for(ms(lifetime)) if Some(lifetime) = time.absence,
+            max_batch_size(keys) if Some(keys) = loading.batch_size,
+            batch_window(ms(window)) if Some(window) = loading.window,
+            load_timeout(ms(timeout)) if Some(timeout) = loading.timeout,
+            max_concurrent_loads(calls) if Some(calls) = loading.limit,
+            invalidate_on_write_error() if true = self.invalidates_on_write_error,
+            jitter(0.5) if true = self.jitter,
+            soft_values() if true = self.short_of_memory,
+            memory_pressure(|| true) if true = self.short_of_memory,
         }
         let cache = match loading.bulk {
             true => builder.build_bulk(source.clone()).unwrap(),

@@ -17,7 +17,6 @@ mod requests;
 mod run;
 mod source;
 
-use proptest::collection::vec;
 use proptest::strategy::Strategy;
 use proptest::test_runner::{self, RngSeed, TestRunner};
 
@@ -26,7 +25,6 @@ use self::run::Oracle;
 use crate::test_env;
 
 const CASES: u64 = 400;
-const LONGEST_PROGRAM: usize = 80;
 
 fn check(configs: impl Strategy<Value = Config>, oracle: Oracle) {
     let mut runner = TestRunner::new(test_runner::Config {
@@ -35,7 +33,7 @@ fn check(configs: impl Strategy<Value = Config>, oracle: Oracle) {
         failure_persistence: None,
         ..test_runner::Config::default()
     });
-    let cases = (configs, vec(program::operation(), 1..=LONGEST_PROGRAM));
+    let cases = (configs, program::program());
     let verdict = runner.run(&cases, |(config, program)| {
         run::run(&config, &program, oracle);
         Ok(())

@@ -3,6 +3,7 @@
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
+use proptest::strategy::Union;
 
 pub type Key = u8;
 /// Every time and duration here is in whole milliseconds.
@@ -128,42 +129,61 @@ fn behaviour() -> impl Strategy<Value = Behaviour> {
     ]
 }
 
-fn request() -> impl Strategy<Value = Request> {
-    let keys = || vec(0..KEYS, 0..=5);
-    prop_oneof![
-        8 => (0..KEYS).prop_map(Request::Get),
-        2 => (0..KEYS).prop_map(Request::GetWith),
-        4 => keys().prop_map(Request::GetEach),
-        2 => keys().prop_map(Request::GetAll),
-        2 => keys().prop_map(Request::GetAllWith),
-        3 => (0..KEYS).prop_map(Request::Refresh),
-        2 => keys().prop_map(Request::RefreshAll),
-        2 => (0..KEYS, traits()).prop_map(|(key, traits)| Request::Write(key, traits)),
-        1 => (0..KEYS).prop_map(Request::Delete),
-        2 => vec((0..KEYS, traits()), 0..=4).prop_map(Request::WriteAll),
-        1 => keys().prop_map(Request::DeleteAll),
-        1 => Just(Request::CleanUp),
-    ]
+/// Each kind of operation on the first `keys` keys, with how common it is.
+fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
+    use Operation::*;
+    use Request::*;
+
+    let key = || 0..keys;
+    let some_keys = || vec(key(), 0..=5);
+    let entry = || (key(), traits());
+    let step = prop_oneof![6 => (1..=4u64).prop_map(|n| 10 * n), 2 => 1..=9u64, 1 => duration()];
+    let progress = prop_oneof![Just(1), Just(usize::from(KEYS))];
+    macro_rules! kinds {
+        ($($weight:literal: $strategy:expr => $make:expr,)*) => {
+            vec![$(($weight, $strategy.prop_map($make).boxed())),*]
+        };
+    }
+    kinds! {
+        8: key() => |key| Ask(Get(key)),
+        2: key() => |key| Ask(GetWith(key)),
+        4: some_keys() => |keys| Ask(GetEach(keys)),
+        2: some_keys() => |keys| Ask(GetAll(keys)),
+        2: some_keys() => |keys| Ask(GetAllWith(keys)),
+        4: key() => |key| Ask(Refresh(key)),
+        2: some_keys() => |keys| Ask(RefreshAll(keys)),
+        2: entry() => |(key, traits)| Ask(Write(key, traits)),
+        1: key() => |key| Ask(Delete(key)),
+        2: vec(entry(), 0..=4) => |entries| Ask(WriteAll(entries)),
+        1: some_keys() => |keys| Ask(DeleteAll(keys)),
+        1: Just(CleanUp) => Ask,
+        4: key() => GetIfPresent,
+        6: entry() => |(key, traits)| Insert(key, traits),
+        2: (key(), option::of(traits())) => |(key, new)| Compute(key, new),
+        3: key() => Invalidate,
+        3: any::<bool>() => |odd| InvalidateIf { odd },
+        1: Just(()) => |()| InvalidateAll,
+        1: (0..=10u64) => SetMaximum,
+        12: step => Advance,
+        2: (0..4usize) => Cancel,
+        8: (key(), behaviour()) => |(key, how)| Script(key, how),
+        2: option::weighted(0.8, key()) => Volunteer,
+        5: proptest::bool::weighted(0.7) => Hold,
+        10: (0..4usize, progress) => |(call, keys)| Release { call, keys },
+    }
 }
 
-pub fn operation() -> impl Strategy<Value = Operation> {
-    let step =
-        prop_oneof![6 => (1..=4u64).prop_map(|tens| 10 * tens), 2 => 1..=9u64, 1 => duration()];
-    let keys = prop_oneof![Just(1), Just(usize::from(KEYS))];
-    prop_oneof![
-        30 => request().prop_map(Operation::Ask),
-        4 => (0..KEYS).prop_map(Operation::GetIfPresent),
-        6 => (0..KEYS, traits()).prop_map(|(key, traits)| Operation::Insert(key, traits)),
-        2 => (0..KEYS, option::of(traits())).prop_map(|(key, new)| Operation::Compute(key, new)),
-        3 => (0..KEYS).prop_map(Operation::Invalidate),
-        2 => any::<bool>().prop_map(|odd| Operation::InvalidateIf { odd }),
-        1 => Just(Operation::InvalidateAll),
-        1 => (0..=10u64).prop_map(Operation::SetMaximum),
-        14 => step.prop_map(Operation::Advance),
-        2 => (0..4usize).prop_map(Operation::Cancel),
-        8 => (0..KEYS, behaviour()).prop_map(|(key, how)| Operation::Script(key, how)),
-        2 => option::weighted(0.8, 0..KEYS).prop_map(Operation::Volunteer),
-        5 => any::<bool>().prop_map(Operation::Hold),
-        12 => (0..4usize, keys).prop_map(|(call, keys)| Operation::Release { call, keys }),
-    ]
+/// Each program favours some kinds of operation and leaves others out, as in swarm testing (Groce
+/// and others). An even mix would rarely build up a state that one common operation undoes.
+pub fn program() -> impl Strategy<Value = Vec<Operation>> {
+    const LONGEST: usize = 80;
+    let emphasis = vec(proptest::sample::select(&[0, 1, 1, 4]), kinds(KEYS).len());
+    (2..=KEYS, emphasis).prop_ind_flat_map(|(keys, mut emphasis)| {
+        // There must be something to choose from.
+        emphasis[0] = emphasis[0].max(1);
+        let kinds = kinds(keys).into_iter().zip(emphasis);
+        let chosen = kinds.filter(|&(_, emphasis)| emphasis > 0);
+        let chosen = chosen.map(|((weight, kind), emphasis)| (weight * emphasis, kind));
+        vec(Union::new_weighted(chosen.collect()), 1..=LONGEST)
+    })
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::FutureExt;
 
 use super::explore::{coin, explore, settle};
-use super::rig::{Builder, Handle, MINUTE, Removals, Rig, WRITTEN};
+use super::rig::{Builder, Cache, Handle, MINUTE, Removals, Rig, WRITTEN};
 use crate::RemovalCause::{self, Expired, Explicit, Replaced};
 use crate::shim::schedule::fire_timers;
 
@@ -161,7 +161,7 @@ fn dropping_the_cache_ends_its_loads_and_its_task() {
         rig.source.hold();
         let (cache, other) = (rig.cache.clone(), rig.cache);
         let store = Arc::downgrade(cache.store());
-        let ask_and_leave = |cache: super::rig::Cache, keys: [u8; 2]| {
+        let ask_and_leave = |cache: Cache, keys: [u8; 2]| {
             for key in keys {
                 cache.get(&key).now_or_never();
             }
@@ -174,11 +174,12 @@ fn dropping_the_cache_ends_its_loads_and_its_task() {
 }
 
 #[test]
-fn a_load_that_lands_as_the_cache_is_dropped_is_not_kept() {
+fn a_load_or_a_write_that_ends_as_the_cache_is_dropped_is_not_kept() {
     explore(async || {
         let rig = Rig::new(|builder| builder);
         rig.source.hold();
         assert!(rig.cache.get_all([1, 2]).now_or_never().is_none());
+        assert!(rig.cache.write(3, WRITTEN).now_or_never().is_none());
         let (store, cache) = (rig.cache.store().clone(), rig.cache);
         race!(rig.source.release(), drop(cache));
         settle();

@@ -10,7 +10,7 @@ use shuttle::scheduler::{
 use shuttle::{Config, MaxSteps, Runner};
 
 use crate::shim::interleave;
-use crate::shim::schedule::RUNNING;
+use crate::shim::schedule::Running;
 use crate::test_env;
 
 const SCHEDULES: u64 = 600;
@@ -84,21 +84,5 @@ impl Scheduler for Settler {
 
     fn next_u64(&mut self) -> u64 {
         self.0.next_u64()
-    }
-}
-
-/// Has the shim use shuttle for as long as it lives.
-struct Running;
-
-impl Running {
-    fn start() -> Self {
-        RUNNING.set(true);
-        Self
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        RUNNING.set(false);
     }
 }

@@ -4,6 +4,7 @@ use futures::FutureExt;
 
 use super::explore::{coin, explore, settle};
 use super::rig::{Cache, MINUTE, Rig, WRITTEN};
+use crate::shim::interleave;
 use crate::shim::schedule::fire_timers;
 use crate::{ErrorKind, RemovalCause};
 
@@ -100,6 +101,7 @@ fn explore_invalidation(invalidate: fn(&Cache, u32)) {
     explore(async move || {
         let rig = Rig::new(|builder| builder);
         let cache = &rig.cache;
+        rig.source.records().confirms_old_values = coin();
         if coin() {
             cache.get(&1).await.unwrap();
         }
@@ -107,7 +109,7 @@ fn explore_invalidation(invalidate: fn(&Cache, u32)) {
             cache.get(&1).await.unwrap(),
             cache.refresh(&1).await.unwrap(),
             {
-                crate::shim::interleave();
+                interleave();
                 let outdated = rig.newest_version();
                 invalidate(cache, outdated);
                 assert!(cache.get(&1).await.unwrap() > outdated);
@@ -132,6 +134,27 @@ fn no_get_after_invalidate_all_sees_an_older_load() {
 #[test]
 fn no_get_after_invalidate_if_sees_an_older_load() {
     explore_invalidation(|cache, outdated| cache.invalidate_if(|_, &value| value <= outdated));
+}
+
+#[test]
+fn invalidate_if_judges_a_reload_that_lands_meanwhile_or_outlives_its_entry() {
+    explore(async || {
+        let rig = Rig::new(|builder| builder.maximum_size(1));
+        let cache = &rig.cache;
+        cache.get(&1).await.unwrap();
+        rig.source.hold();
+        assert!(cache.refresh(&1).now_or_never().is_none());
+        if coin() {
+            cache.insert(2, WRITTEN);
+        }
+        race!(
+            rig.source.release(),
+            cache.invalidate_if(|_, &value| value < WRITTEN),
+        );
+        settle();
+        assert_eq!(cache.peek(&1), None);
+        rig.finish();
+    });
 }
 
 #[test]

@@ -195,6 +195,23 @@ impl Expiry<u8, u32> for ReadOnce {
 }
 
 #[test]
+fn a_read_that_hastens_expiry_sets_no_timer_for_a_value_that_has_left() {
+    explore(async || {
+        let rig = Rig::new(|builder| {
+            builder
+                .expire_after(ReadOnce)
+                .expire_after_write(9 * MINUTE)
+        });
+        rig.cache.insert(1, WRITTEN);
+        race!(rig.cache.get_if_present(&1), rig.cache.invalidate(&1));
+        rig.advance(10 * MINUTE);
+        rig.cache.clean_up().await;
+        rig.assert_accounted_for([WRITTEN]);
+        rig.finish();
+    });
+}
+
+#[test]
 fn a_read_that_hastens_expiry_moves_the_timer_of_its_own_value_only() {
     explore(async || {
         let rig = Rig::new(|builder| builder.expire_after(ReadOnce));

@@ -37,6 +37,8 @@ pub struct Records {
     pub panics: u32,
     /// A key that each bulk call answers unasked.
     pub extra_key: Option<u8>,
+    /// Whether a plain reload finds the old value still good.
+    pub confirms_old_values: bool,
     pub refused_key: Option<u8>,
     pub calls: Vec<Vec<u8>>,
     pub most_at_work: usize,
@@ -144,6 +146,11 @@ impl Records {
 impl AsyncCacheLoader<u8, u32> for Source {
     async fn load(&self, key: &u8) -> Result<Option<u32>, BoxError> {
         Ok(self.read(&[*key]).await?.first().map(|&(_, value)| value))
+    }
+
+    async fn reload(&self, key: &u8, old: &u32) -> Result<Option<u32>, BoxError> {
+        let new = self.load(key).await?;
+        Ok(self.records().confirms_old_values.then_some(*old).or(new))
     }
 }
 

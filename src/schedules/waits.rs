@@ -154,3 +154,21 @@ fn two_limited_caches_that_load_from_each_other_do_not_deadlock() {
         second.finish();
     });
 }
+
+#[test]
+fn a_ring_of_limited_caches_with_every_seat_taken_does_not_deadlock() {
+    explore(async || {
+        let new_rig = || rig_with(&[(1, 3), (2, 4)], Some(one_of(&[1, 2])), false);
+        let ring = [new_rig(), new_rig(), new_rig()];
+        for (place, (_, handle)) in ring.iter().enumerate() {
+            handle.set(&ring[(place + 1) % ring.len()].0.cache);
+        }
+        let get = async |place: usize| ring[place].0.cache.get_all([1, 2]).await.unwrap();
+        race!(get(0).await, get(1).await, get(2).await);
+        ring.iter().for_each(|(_, handle)| handle.clear());
+        for (rig, _) in ring {
+            assert_eq!(rig.source.records().keys_asked(), [1, 2, 3, 4]);
+            rig.finish();
+        }
+    });
+}
