@@ -80,6 +80,11 @@ impl<'a> Entries<'a> {
         self.live(key)?.value
     }
 
+    /// A live value that a read has found due for a reload.
+    pub fn stale_value(&self, key: Key) -> Option<Value> {
+        self.live(key).filter(|e| e.failures.is_some())?.value
+    }
+
     /// The expired value that a failed load may answer with.
     pub fn fallback(&self, key: Key) -> Option<Value> {
         let entry = self.all.get(&key)?;

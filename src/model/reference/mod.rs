@@ -185,7 +185,7 @@ impl<'a> Model<'a> {
     /// What the background task does once the caller's own part is over.
     pub fn start_reloads(&mut self) {
         for key in std::mem::take(&mut self.stale) {
-            if let Some(old) = self.entries.live_value(key) {
+            if let Some(old) = self.entries.stale_value(key) {
                 let flight = self.start_flight(key, Some(old));
                 self.reloads.push(flight);
             }
