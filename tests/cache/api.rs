@@ -202,7 +202,7 @@ fn a_spawned_task_can_ask_for_keys_that_it_maps_from_borrowed_ones() {
             .build(|word: String| async move { Ok(word.len()) })
             .unwrap();
         let task = tokio::spawn(async move {
-            let words = vec!["a".to_owned(), "bc".to_owned()];
+            let words = ["a".to_owned(), "bc".to_owned()];
             let cloned = cache.get_all(words.iter().cloned()).await.unwrap();
             let mapped = cache
                 .get_all(words.iter().map(|word| word.repeat(2)))

@@ -82,7 +82,7 @@ fn a_stale_value_is_served_with_no_runtime_and_reloaded_once_there_is_one() {
 fn invalidate_keys_takes_owned_or_borrowed_keys() {
     for cache in filled(6) {
         cache.invalidate_keys([0, 1, 99]);
-        cache.invalidate_keys(&HashSet::from([2, 3]));
+        cache.invalidate_keys(HashSet::from([2, 3]).iter());
 
         assert_eq!(sorted_keys(&cache), [4, 5]);
     }
