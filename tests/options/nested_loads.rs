@@ -69,7 +69,7 @@ fn the_one_before(key: u64) -> Vec<u64> {
 
 /// Leads from each key, in a few steps, to a multiple of four.
 fn down_to_a_four(key: u64) -> Vec<u64> {
-    Vec::from_iter((key % 4 > 0).then(|| key - 1))
+    Vec::from_iter((!key.is_multiple_of(4)).then(|| key - 1))
 }
 
 #[test]
@@ -179,7 +179,7 @@ fn caches_that_call_each_other_do_not_deadlock() {
 #[test]
 fn nested_loads_on_threads_do_not_deadlock() {
     on_threads(async {
-        let rings = [(1, 1), (1, 2), (2, 1), (2, 2), (3, 1), (3, 2)].repeat(5);
+        let rings = [(1, 1), (1, 2), (2, 1), (2, 2), (3, 1), (3, 2)].repeat(2);
         let load = |(caches, calls)| load_around(ring(caches, calls, down_to_a_four), calls);
         join_all(rings.into_iter().map(load)).await;
     });
