@@ -46,6 +46,8 @@ impl RedisTier {
     /// A tier at `redis://[[user]:password@]host[:port][/database]`, or at `unix:///path`. With the
     /// `redis-tls` feature, `rediss://` connects over TLS. Nothing is contacted yet.
     ///
+    /// A tier with TLS makes *ring* the process's rustls provider, unless one has been installed.
+    ///
     /// ```
     /// let tier = larder::RedisTier::new("redis://:secret@cache.internal/2", "users.v1")?;
     /// assert!(!format!("{tier:?}").contains("secret"));
@@ -74,6 +76,8 @@ impl RedisTier {
     /// # Ok::<(), redis::RedisError>(())
     /// ```
     pub fn from_client(client: Client, namespace: impl Into<String>) -> Self {
+        #[cfg(feature = "redis-tls")]
+        provide_cryptography(&client);
         Self {
             client,
             namespace: namespace.into(),
@@ -133,6 +137,18 @@ impl RedisTier {
             values: wire::message_pack(),
             open: Box::new(move || Box::new(RedisRemote::new(&self.client, &self.namespace))),
         }
+    }
+}
+
+/// The client uses the process's default provider, and rustls panics if there is none and the build has
+/// more than one to choose from.
+#[cfg(feature = "redis-tls")]
+fn provide_cryptography(client: &Client) {
+    if let redis::ConnectionAddr::TcpTls { .. } = client.get_connection_info().addr() {
+        // It fails if the program has already chosen one, which then stands.
+        // rustls deprecates *ring* for having no post-quantum key exchange, but it is the light one.
+        #[allow(deprecated)]
+        let _ = rustls::crypto::ring::default_provider().install_default();
     }
 }
 

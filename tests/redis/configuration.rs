@@ -1,8 +1,9 @@
 //! Ways to connect, and set-ups that are refused.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use larder::{ErrorKind, RedisTier};
+use larder::{CacheBuilder, ErrorKind, RedisTier};
 
 use crate::support::*;
 
@@ -132,4 +133,15 @@ fn a_span_of_zero_is_refused() {
         let error = builder(set(redis.tier(), Duration::ZERO)).build_manual();
         assert!(error.unwrap_err().to_string().contains(name));
     }
+}
+
+#[test]
+fn weak_keys_are_refused() {
+    let redis = Redis::start();
+    let builder = CacheBuilder::<Arc<u32>, u32>::new().weak_keys();
+    let error = builder
+        .shared_tier(redis.tier())
+        .build_manual()
+        .unwrap_err();
+    assert!(error.to_string().contains("`weak_keys` and `shared_tier`"));
 }

@@ -11,3 +11,5 @@ mod outages;
 mod reads;
 mod stored_form;
 mod support;
+#[cfg(feature = "redis-tls")]
+mod tls;
