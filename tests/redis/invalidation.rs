@@ -38,9 +38,15 @@ async fn every_kind_of_change_drops_the_shared_copy_and_the_others() {
 #[tokio::test]
 async fn a_write_that_is_a_caches_first_act_is_kept() {
     let (redis, source) = (Redis::start(), Source::new());
-    let [a, b] = [(); 2].map(|()| source.cache(builder(redis.tier())));
+    let proxy = Proxy::to(&redis).await;
+    proxy.hold(Some("SUBSCRIBE"));
+    let [a, b] = [proxy.tier(), redis.tier()].map(|tier| source.cache(builder(tier)));
 
-    soon(a.write(1, 2)).await.unwrap();
+    let subscribe_late = async {
+        tokio::time::sleep(ms(100)).await;
+        proxy.hold(None);
+    };
+    soon(join(a.write(1, 2), subscribe_late)).await.0.unwrap();
     catch_up(&a, &b).await;
     assert_eq!(a.peek(&1), Some(2));
 }
@@ -82,13 +88,13 @@ async fn the_shared_copy_goes_before_the_local_one() {
     let cache = source.cache(builder(proxy.tier()));
     soon(cache.get_all([1, 2])).await.unwrap();
 
-    proxy.freeze(true);
+    proxy.hold(Some("EVALSHA"));
     let changes = join(cache.delete(&1), cache.invalidate_shared(&2));
     let (changes, ()) = soon(join(changes, async {
         tokio::time::sleep(ms(50)).await;
         // A miss now could be answered by a copy that is about to be dropped.
         assert_eq!(cache.entry_count(), 2);
-        proxy.freeze(false);
+        proxy.hold(None);
     }))
     .await;
     assert!(changes.0.is_ok() && changes.1.is_ok());

@@ -4,6 +4,7 @@
 //! source. Sockets need real time, so tests wait for conditions, with deadlines far beyond need.
 
 mod configuration;
+mod convergence;
 mod hosts;
 mod invalidation;
 mod leases;

@@ -16,8 +16,8 @@ struct Network {
     cuts: u32,
     /// Connections that carry scripts are closed. Subscriptions still work.
     refuses_scripts: bool,
-    /// What is sent waits.
-    is_frozen: bool,
+    /// This command waits, and all that follows it on its connection.
+    held: Option<&'static str>,
 }
 
 pub struct Proxy {
@@ -56,9 +56,8 @@ impl Proxy {
             .send_modify(|network| network.refuses_scripts = refuses);
     }
 
-    pub fn freeze(&self, is_frozen: bool) {
-        self.network
-            .send_modify(|network| network.is_frozen = is_frozen);
+    pub fn hold(&self, command: Option<&'static str>) {
+        self.network.send_modify(|network| network.held = command);
     }
 }
 
@@ -71,8 +70,10 @@ async fn carry(
     loop {
         let length = from.read(&mut buffer).await.ok().filter(|&n| n > 0)?;
         let bytes = &buffer[..length];
-        let now = *network.wait_for(|now| !now.is_frozen).await.ok()?;
-        if now.refuses_scripts && bytes.windows(7).any(|word| word == b"EVALSHA") {
+        let has = |command: &str| String::from_utf8_lossy(bytes).contains(command);
+        let passes = |now: &Network| !now.held.is_some_and(has);
+        let now = *network.wait_for(passes).await.ok()?;
+        if now.refuses_scripts && has("EVALSHA") {
             return None;
         }
         if now.cuts == cuts {

@@ -72,6 +72,10 @@ impl Source {
         self.state().version = version;
     }
 
+    pub fn version(&self) -> u32 {
+        self.state().version
+    }
+
     /// The keys of each call so far.
     pub fn loads(&self) -> Vec<Vec<u32>> {
         self.state().loads.clone()
