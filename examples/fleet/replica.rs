@@ -114,7 +114,7 @@ async fn read_all(
     let is_stale = async |key| -> Result<bool, BoxError> {
         Ok(cache.get(&key).await? != fs::read_to_string(files.path(key)).await?)
     };
-    let reads = stream::iter(0..KEYS).map(|key| is_stale(key));
+    let reads = stream::iter(0..KEYS).map(is_stale);
     let reads = reads.buffer_unordered(CONCURRENT_READS);
     let count = |count, is_stale| async move { Ok(count + u64::from(is_stale)) };
     reads.try_fold(0, count).await
