@@ -55,6 +55,11 @@ impl Settings {
         );
     }
 
+    #[inline]
+    pub fn publishes_metrics(&self) -> bool {
+        cfg!(feature = "metrics") && self.record_stats && self.name.is_some()
+    }
+
     /// The size bound, in entries or in weight.
     pub fn maximum(&self) -> Option<u64> {
         self.maximum_size.or(self.maximum_weight)

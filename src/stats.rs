@@ -24,7 +24,7 @@ use crate::striped::Striped;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CacheStats {
-    /// Reads answered from memory, remembered absences included.
+    /// Reads answered from memory. A remembered absence counts if it saves a load.
     pub hits: u64,
     /// Reads that were not hits.
     pub misses: u64,

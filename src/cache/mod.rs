@@ -101,8 +101,8 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`AsyncLoadingCache::get`]. A load that this call joins gives it that load's outcome,
-    /// which can be `NotFound`.
+    /// As for [`AsyncLoadingCache::get`]. It can be `NotFound` if this call joins another's load, or
+    /// if the cache [remembers](crate::CacheBuilder::cache_not_found_for) that the key is absent.
     ///
     /// # Cancellation
     ///

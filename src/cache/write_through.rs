@@ -31,7 +31,8 @@ where
     ///
     /// - `Write`: the writer failed. The old value stays, unless the cache was built with
     ///   [`invalidate_on_write_error`](crate::CacheBuilder::invalidate_on_write_error).
-    /// - `Panicked` or `Shutdown`: the store's state is unknown, so the key is invalidated.
+    /// - `Panicked` or `Shutdown`: if the writer had been called, the store's state is unknown, so the
+    ///   key is invalidated.
     /// - `Recursive`: the writer was called for this key, and is what called this.
     /// - `NoWriter`: the cache has none.
     /// - `Undelivered`: the write succeeded, but the shared tier could not be told; see

@@ -121,7 +121,10 @@ where
                 "a bulk loader failed after it had answered every key",
             );
         }
-        for claim in claims.into_iter().flatten() {
+        for (position, mut claim) in claims.into_iter().flatten().enumerate() {
+            if position > 0 && result.is_err() {
+                claim.hush();
+            }
             claim.answer(result.clone().map(|()| None));
         }
     }

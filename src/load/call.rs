@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use futures::future::{BoxFuture, Either, select};
+use futures::future::{BoxFuture, Either, FutureExt, select};
 use tokio::time::Instant;
 use tracing::Span;
 
@@ -187,18 +187,19 @@ impl<K: Key, V: Value> Loads<K, V> {
     ) -> Result<T, Error> {
         let store = &*self.store;
         let timed_out = pin!(overdue(store, call.placed_at));
-        let work = pin!(async {
-            if let Some(permit) = permit {
-                permit.admitted().await;
-            }
-            poll_fn(|cx| call.poll(store, cx)).await
-        });
         let closed = pin!(store.closing.closed());
-        match select(work, select(timed_out, closed)).await {
-            Either::Left((result, _)) => result,
-            Either::Right((Either::Left(_), _)) => Err(Error::new(ErrorKind::TimedOut)),
-            Either::Right((Either::Right(_), _)) => Err(Error::new(ErrorKind::Shutdown)),
+        let mut cut_short = select(timed_out, closed).map(|reason| match reason {
+            Either::Left(_) => Err(Error::new(ErrorKind::TimedOut)),
+            Either::Right(_) => Err(Error::new(ErrorKind::Shutdown)),
+        });
+        // Asked first, so that a queue whose calls all end together does not pass through the source.
+        if let Some(permit) = permit
+            && let Either::Left((end, _)) = select(&mut cut_short, pin!(permit.admitted())).await
+        {
+            return end;
         }
+        let work = poll_fn(|cx| call.poll(store, cx));
+        select(work, cut_short).await.factor_first().0
     }
 }
 

@@ -47,6 +47,13 @@ impl<K: Key, V: Value> Claim<K, V> {
         }
     }
 
+    /// Keeps a failure out of the log, for a key that shares it with an earlier one.
+    pub fn hush(&mut self) {
+        if let Some((ticket, _)) = &mut self.duty {
+            ticket.quiet = true;
+        }
+    }
+
     pub fn answer(mut self, answer: Answer<V>) {
         self.settle(answer);
     }

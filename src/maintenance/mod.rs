@@ -57,7 +57,8 @@ impl<K: Key, V: Value> Maintenance<K, V> {
         };
         let reported = store.removals_reported();
         if store.listeners.backlog() > 0 {
-            match store.alarm.summon() {
+            let post = store.alarm.summon();
+            match post.filter(|post| store.host.can_rely_on(&post.runtime)) {
                 Some(post) => post.backlog_bell.notify_one(),
                 None => store.listeners.deliver(|| false).await,
             }
@@ -88,10 +89,7 @@ impl<K: Key, V: Value> Maintenance<K, V> {
                 yield_now().await;
             }
         }
-        #[cfg(feature = "metrics")]
-        if self.publishes_metrics() {
-            metrics::publish(store);
-        }
+        self.publish_metrics();
     }
 
     fn is_memory_short(&self) -> bool {
@@ -105,8 +103,10 @@ impl<K: Key, V: Value> Maintenance<K, V> {
         })
     }
 
-    fn publishes_metrics(&self) -> bool {
-        let settings = &self.store.settings;
-        cfg!(feature = "metrics") && settings.record_stats && settings.name.is_some()
+    fn publish_metrics(&self) {
+        #[cfg(feature = "metrics")]
+        if self.store.settings.publishes_metrics() {
+            metrics::publish(&self.store);
+        }
     }
 }

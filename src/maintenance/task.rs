@@ -57,6 +57,7 @@ impl<K: Key, V: Value> Task<K, V> {
             passes = passes.wrapping_add(1);
             self.sleep().await;
         }
+        self.maintenance.publish_metrics();
     }
 
     /// Returns when there is next something to do.
@@ -84,7 +85,7 @@ impl<K: Key, V: Value> Task<K, V> {
     /// Returns when the next patrol is due.
     async fn patrol_if_due(&self, last_patrol: &mut Nanos) -> Nanos {
         let (maintenance, store) = (&self.maintenance, &self.maintenance.store);
-        if !(maintenance.publishes_metrics() || store.needs_patrols() && !store.is_empty()) {
+        if !(store.settings.publishes_metrics() || store.needs_patrols() && !store.is_empty()) {
             return NEVER;
         }
         let weak_entries = if store.has_weak_references() {

@@ -104,12 +104,8 @@ impl Alarm {
         }
     }
 
-    /// Has the task do its work now.
-    pub fn ring(&self) {
-        self.ring_at(0);
-    }
-
-    fn ring_at(&self, deadline: Nanos) {
+    /// Like [`set`](Self::set), but always makes sure that there is a task to hear it.
+    pub fn ring_at(&self, deadline: Nanos) {
         self.wake_at.fetch_min(deadline, SeqCst);
         match self.summon() {
             Some(post) => post.schedule_bell.notify_one(),

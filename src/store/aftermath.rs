@@ -50,9 +50,15 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
                 tracing::warn!(cache, %error, "a removed key or value panicked");
             }
         }
-        if store.listeners.backlog() > 0
-            && let Some(post) = store.alarm.summon()
-        {
+        if store.listeners.backlog() == 0 {
+            return;
+        }
+        if store.closing.is_closed() {
+            // The background task may have had its last round.
+            let listeners = store.listeners.clone();
+            let delivery = async move { listeners.deliver(|| false).await };
+            store.host.spawn(delivery);
+        } else if let Some(post) = store.alarm.summon() {
             post.backlog_bell.notify_one();
         }
     }

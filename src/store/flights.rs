@@ -58,6 +58,8 @@ impl<V> From<Result<Self, Error>> for Outcome<V> {
 pub(crate) struct Ticket {
     pub hash: KeyHash,
     pub job: JobId,
+    /// Another key of the same call has had this failure, so it is not logged again.
+    pub quiet: bool,
     pub(super) index: usize,
 }
 
@@ -155,7 +157,12 @@ impl<K: Key, V: Value> Flights<K, V> {
             promise: None,
         });
         self.attached.insert(hash, index);
-        Ticket { hash, job, index }
+        Ticket {
+            hash,
+            job,
+            quiet: false,
+            index,
+        }
     }
 
     pub fn subscribe(&mut self, index: usize) -> Subscription<Outcome<V>> {

@@ -153,6 +153,7 @@ impl<K: Key, V: Value> Store<K, V> {
             let _ = catch(|| drop(std::mem::replace(&mut answer, Err(panic))));
         }
 
+        let mut logged = ticket.quiet;
         let mut txn = self.lock(ticket.hash);
         let Flight {
             key,
@@ -184,17 +185,18 @@ impl<K: Key, V: Value> Store<K, V> {
         drop(txn);
 
         let cache = self.settings.label();
-        let mut logged = false;
         let outcome = match (failure, answer) {
             (None, Ok(Some(loaded))) => Outcome::Found(loaded.value),
             (None, _) => Outcome::NotFound,
             (Some((error, Some(stale))), _) => {
-                tracing::warn!(cache, %error, "a load failed, so an expired value is served");
+                if !logged {
+                    tracing::warn!(cache, %error, "a load failed, so an expired value is served");
+                }
                 Outcome::Fallback(stale, error)
             }
             (Some((error, None)), _) => {
-                logged = matches!(phase, Phase::Reloading | Phase::ReloadingIfKept);
-                if logged {
+                if !logged && matches!(phase, Phase::Reloading | Phase::ReloadingIfKept) {
+                    logged = true;
                     tracing::warn!(cache, %error, "a reload failed, so the old value is kept");
                 }
                 Outcome::Failed(error)
@@ -268,6 +270,11 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             Phase::ReloadingIfKept => self.find_live(probe).is_some(),
             Phase::Detached => false,
         };
+        if counts && phase != Phase::Loading && loaded.is_none() {
+            // The removal leaves no record, and an older batch must not bring the key back.
+            let newest_batch = self.store.open_batches.newest();
+            self.state.journal.note(probe.hash, newest_batch);
+        }
         counts.then(|| self.plan(probe, loaded, Origin::Loader))
     }
 

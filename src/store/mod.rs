@@ -110,7 +110,7 @@ pub(crate) struct Store<K, V> {
     open_batches: OpenBatches,
     pub weigher: Option<Weigher<K, V>>,
     pub keys: Keys<K>,
-    pub listeners: Listeners<K, V>,
+    pub listeners: Arc<Listeners<K, V>>,
     pub stats: Recorder,
     pub timeline: Arc<Timeline>,
     pub host: Arc<Host>,
@@ -157,7 +157,8 @@ impl<K: Key, V: Value> Store<K, V> {
             open_batches: OpenBatches::default(),
             weigher: hooks.weigher,
             keys,
-            listeners: Listeners::new(hooks.listener, hooks.async_listener, settings.label()),
+            listeners: Listeners::new(hooks.listener, hooks.async_listener, settings.label())
+                .into(),
             stats: Recorder::new(settings.record_stats),
             alarm: Alarm::new(host.clone(), timeline.clone()),
             timeline,

@@ -5,7 +5,7 @@ use tracing::Span;
 use super::flights::Phase;
 use super::txn::Txn;
 use super::{Key, Start, Store, Value};
-use crate::clock::Nanos;
+use crate::clock::{Nanos, nanos};
 use crate::error::catch;
 use crate::lists::Slot;
 use crate::runtime::Alarm;
@@ -22,7 +22,7 @@ pub(crate) type Reload<K, V> = (Start<K, V>, Span);
 /// one throughout, so that their reloads are picked up together.
 pub(crate) struct Nudge<'a> {
     alarm: &'a Alarm,
-    needed: bool,
+    wake_at: Option<Nanos>,
 }
 
 impl<'a> Nudge<'a> {
@@ -30,7 +30,7 @@ impl<'a> Nudge<'a> {
     pub fn new(alarm: &'a Alarm) -> Self {
         Self {
             alarm,
-            needed: false,
+            wake_at: None,
         }
     }
 }
@@ -38,8 +38,8 @@ impl<'a> Nudge<'a> {
 impl Drop for Nudge<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.needed {
-            self.alarm.ring();
+        if let Some(wake_at) = self.wake_at {
+            self.alarm.ring_at(wake_at);
         }
     }
 }
@@ -61,7 +61,10 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             self.state.stale.mark(slot);
         } else {
             self.state.stale.enqueue(slot);
-            nudge.needed = true;
+            // Nobody waits for a reload, so under `batch_window` it too waits for company.
+            let window = self.store.settings.batch_window.map(nanos);
+            let wake_at = window.map_or(0, |window| self.now() + window.min(RECHECK));
+            nudge.wake_at.get_or_insert(wake_at);
         }
     }
 

@@ -64,10 +64,10 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    /// Whether entries can become due without a timer, so that they have to be looked over.
+    /// Whether a cache that has entries has work that no timer announces.
     #[inline]
     pub fn needs_patrols(&self) -> bool {
-        self.references.is_some() || self.settings.soft_values
+        self.references.is_some() || self.settings.soft_values || self.settings.publishes_metrics()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -79,13 +79,13 @@ impl<K: Key> Order<K> {
             index.find(&keys.probe_hashed(key, *hash), |line| &lines[line].key)
         };
         let existing: Vec<_> = wanted.iter().map(line_of).collect();
-        let mut ahead: Vec<_> = existing
-            .iter()
-            .filter_map(|&line| lines[line?].writes.back())
-            .collect();
+        let busy = || existing.iter().flatten().map(|&line| &lines[line].writes);
+        // The head too, since a write that dies in line takes its own waits with it.
+        let heads = busy().filter_map(VecDeque::front);
+        let mut ahead: Vec<_> = heads.chain(busy().filter_map(VecDeque::back)).collect();
         let standing = Arc::new(Standing {
             owner: Arc::downgrade(owner),
-            lines_not_led: AtomicUsize::new(ahead.len()),
+            lines_not_led: AtomicUsize::new(busy().count()),
             leads_all: Notify::new(),
         });
         ahead.dedup_by(|a, b| Arc::ptr_eq(a, b));

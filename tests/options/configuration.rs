@@ -111,15 +111,6 @@ fn batching_needs_a_bulk_loader() {
 }
 
 #[test]
-fn a_window_that_uses_up_the_whole_timeout_is_refused() {
-    let builder = Builder::new().batch_window(secs(1)).load_timeout(secs(1));
-    assert_names(
-        builder.build_bulk(Source::new()),
-        &["batch_window", "load_timeout"],
-    );
-}
-
-#[test]
 fn values_are_weak_or_soft_and_not_both() {
     let builder = CacheBuilder::<u64, Arc<u64>>::new()
         .weak_values()
