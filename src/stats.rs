@@ -140,9 +140,10 @@ impl Recorder {
         // A lone writer needs no locked instruction, which would cost a hit a tenth of its time.
         if let Some(counters) = stripes.private() {
             let count = &counters[counter as usize];
-            count.store(count.load(Relaxed).wrapping_add(amount), Relaxed);
+            count.store(count.load(Relaxed).saturating_add(amount), Relaxed);
         } else {
-            stripes.local()[counter as usize].fetch_add(amount, Relaxed);
+            let add = |count: u64| Some(count.saturating_add(amount));
+            let _ = stripes.local()[counter as usize].fetch_update(Relaxed, Relaxed, add);
         }
     }
 

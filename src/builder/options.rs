@@ -156,7 +156,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Gives the cache's bulk loader at most this many keys in one call.
+    /// Gives the cache's loader at most this many keys in one call. A plain loader always gets one.
     pub fn max_batch_size(mut self, keys: usize) -> Self {
         self.settings.max_batch_size = Some(keys);
         self

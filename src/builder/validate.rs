@@ -88,8 +88,8 @@ pub(super) fn check<K, V>(
             "`max_batch_size` must be at least 1",
         ),
         (
-            settings.max_batch_size.is_some() && !matches!(loader, Some(Loader::Bulk(_))),
-            "`max_batch_size` needs a bulk loader: finish with `build_bulk`",
+            settings.max_batch_size.is_some() && loader.is_none(),
+            "`max_batch_size` needs a loader: finish with `build_bulk`",
         ),
         (
             settings.batch_window.is_some() && !matches!(loader, Some(Loader::Bulk(_))),

@@ -227,8 +227,9 @@ impl Policy {
         if queue == Main || burst == 0 {
             return 0;
         }
-        // One more, since the present tick may be about to end.
-        let ticks = burst.div_ceil(Ticker::misses_per_tick(self.len())) + 1;
+        // A tick of many misses may be about to end, so it does not count.
+        let misses_per_tick = Ticker::misses_per_tick(self.len());
+        let ticks = burst.div_ceil(misses_per_tick) + usize::from(misses_per_tick > 1);
         u8::try_from(ticks).unwrap_or(u8::MAX)
     }
 }

@@ -153,7 +153,8 @@ impl<K: Key, V: Value> Store<K, V> {
             let _ = catch(|| drop(std::mem::replace(&mut answer, Err(panic))));
         }
 
-        let mut logged = ticket.quiet;
+        // A load that ends because its cache is gone has not failed.
+        let mut logged = ticket.quiet || answer.is_err() && self.closing.is_closed();
         let mut txn = self.lock(ticket.hash);
         let Flight {
             key,

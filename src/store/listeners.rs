@@ -160,7 +160,10 @@ impl<K: Key, V: Value> Listeners<K, V> {
         while !stop()
             && let Some(call) = self.next_call(backlog)
         {
-            call.await;
+            // Tried first with no waker, since `Shared` wakes even the task that completes it.
+            if call.clone().now_or_never().is_none() {
+                call.await;
+            }
             // A listener that never waits must not keep the runtime from its other tasks.
             tokio::task::coop::consume_budget().await;
         }

@@ -171,7 +171,7 @@ fn a_long_backlog_for_a_listener_that_never_waits_does_not_starve_other_tasks() 
             tokio::task::yield_now().await;
         }
 
-        assert!(cache.listener_backlog() > 25_000);
+        assert!(cache.listener_backlog() > 49_000);
     });
 }
 

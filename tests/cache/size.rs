@@ -335,9 +335,8 @@ fn a_reload_does_not_protect_an_entry_from_eviction_as_a_read_or_an_insert_does(
             ("refresh", false),
             ("peek", false),
         ] {
-            let Rig { cache, .. } =
-                Route::Get.rig(Builder::new().maximum_size(1000), Source::new());
-            fill(&cache, 5000..6000, 0);
+            let Rig { cache, .. } = Route::Get.rig(Builder::new().maximum_size(100), Source::new());
+            fill(&cache, 5000..5100, 0);
 
             for key in 0..3000 {
                 put(&cache, key, 0);

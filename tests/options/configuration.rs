@@ -101,13 +101,17 @@ fn refreshing_needs_a_loader() {
 
 #[test]
 fn batching_needs_a_bulk_loader() {
-    for (builder, option) in [
-        (Builder::new().batch_window(DAY), "batch_window"),
-        (Builder::new().max_batch_size(5), "max_batch_size"),
-    ] {
-        assert_names(builder.clone().build_manual(), &[option, "build_bulk"]);
-        assert_names(builder.build(Source::new()), &[option, "build_bulk"]);
-    }
+    let windowed = Builder::new().batch_window(DAY);
+    assert_names(
+        windowed.clone().build_manual(),
+        &["batch_window", "build_bulk"],
+    );
+    assert_names(
+        windowed.build(Source::new()),
+        &["batch_window", "build_bulk"],
+    );
+    let capped = Builder::new().max_batch_size(5);
+    assert_names(capped.build_manual(), &["max_batch_size", "build_bulk"]);
 }
 
 #[test]
