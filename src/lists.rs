@@ -4,12 +4,17 @@
 pub(crate) type Slot = u32;
 
 /// Makes `index` valid, growing by an eighth: doubling would waste a third of a full cache.
+#[inline]
 pub(crate) fn extend_to<T: Clone>(column: &mut Vec<T>, index: usize, fill: T) {
-    if index >= column.len() {
+    #[cold]
+    fn grow<T: Clone>(column: &mut Vec<T>, index: usize, fill: T) {
         if index >= column.capacity() {
             column.reserve_exact(index - column.len() + 16 + index / 8);
         }
         column.resize(index + 1, fill);
+    }
+    if index >= column.len() {
+        grow(column, index, fill);
     }
 }
 
@@ -43,15 +48,18 @@ impl<const N: usize> Lists<N> {
         }
     }
 
+    #[inline]
     pub fn front(&self, list: usize) -> Option<Slot> {
         self.links[list].next.checked_sub(Self::FIRST_SLOT)
     }
 
+    #[inline]
     pub fn contains(&self, slot: Slot) -> bool {
         let link = self.links.get(N + slot as usize);
         link.is_some_and(|link| link.next != UNLINKED.next)
     }
 
+    #[inline]
     pub fn push_back(&mut self, list: usize, slot: Slot) {
         debug_assert!(!self.contains(slot));
         let node = Self::FIRST_SLOT + slot;
@@ -61,6 +69,7 @@ impl<const N: usize> Lists<N> {
     }
 
     /// Takes `slot` out of its list, if it is in one. Returns that list if it is now empty.
+    #[inline]
     pub fn remove(&mut self, slot: Slot) -> Option<usize> {
         if !self.contains(slot) {
             return None;
@@ -80,6 +89,7 @@ impl<const N: usize> Lists<N> {
         }
     }
 
+    #[inline]
     fn join(&mut self, first: u32, second: u32) {
         self.links[first as usize].next = second;
         self.links[second as usize].prev = first;

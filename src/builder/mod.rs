@@ -13,7 +13,7 @@ use crate::cache::{AsyncCache, AsyncLoadingCache};
 use crate::clock::{Clock, Timeline};
 use crate::config_error::ConfigError;
 use crate::hasher::DefaultHashBuilder;
-use crate::load::{AsyncBulkCacheLoader, AsyncCacheLoader, Loader, Loads};
+use crate::load::{AsyncBulkCacheLoader, AsyncCacheLoader, Fetcher, Loader, Loads};
 use crate::maintenance::{Maintenance, PressureSignal};
 use crate::runtime::Host;
 use crate::settings::Settings;
@@ -98,7 +98,8 @@ where
         self,
         loader: impl AsyncCacheLoader<K, V>,
     ) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
-        self.assemble(Some(Loader::Single(Arc::new(loader))))
+        let fetcher = Fetcher::new(loader, self.parts.hooks.weigher.as_ref());
+        self.assemble(Some(Loader::Single(fetcher)))
             .map(AsyncLoadingCache)
     }
 

@@ -40,8 +40,14 @@ struct Set {
 }
 
 impl Set {
+    /// Compares every way, so that there is no early exit to mispredict.
+    #[inline]
     fn find(&self, fingerprint: u16) -> Option<usize> {
-        self.fingerprints.iter().position(|&f| f == fingerprint)
+        let ways = self.fingerprints.iter().enumerate();
+        let matches = ways.fold(0u16, |bits, (way, &f)| {
+            bits | u16::from(f == fingerprint) << way
+        });
+        (matches != 0).then(|| matches.trailing_zeros() as usize)
     }
 }
 
@@ -62,6 +68,7 @@ pub(super) struct Ghosts {
 }
 
 impl Ghosts {
+    #[inline]
     pub fn insert(&mut self, hash: u32, record: Record, queue: Queue, residents: usize) {
         self.fit(residents);
         let evictions = &mut self.evictions[queue as usize];
@@ -82,6 +89,7 @@ impl Ghosts {
     }
 
     /// Returns the key's ghost, and forgets it.
+    #[inline]
     pub fn take(&mut self, hash: u32, residents: usize) -> Option<Ghost> {
         let set = self.sets.get_mut(self.set_of(hash))?;
         let way = set.find(fingerprint(hash))?;
@@ -105,6 +113,7 @@ impl Ghosts {
 
     /// Keeps about three ghosts for two residents. Fingerprints cannot be rehashed, so a new size
     /// starts empty, and only a large change is worth that.
+    #[inline]
     fn fit(&mut self, residents: usize) {
         let wanted = (residents + residents / 2) / WAYS + 1;
         let sets = self.sets.len();

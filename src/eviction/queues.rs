@@ -34,11 +34,13 @@ impl Queues {
         self.weights[queue as usize]
     }
 
+    #[inline]
     pub fn front(&self, queue: Queue) -> Option<Slot> {
         self.lists.front(queue as usize)
     }
 
     /// The front of `queue`, once `skipped` has been sent to the back if it was there.
+    #[inline]
     pub fn front_except(&mut self, queue: Queue, skipped: Option<Slot>) -> Option<Slot> {
         if self.front(queue) == skipped {
             self.rotate(queue);
@@ -46,10 +48,12 @@ impl Queues {
         self.front(queue).filter(|&slot| Some(slot) != skipped)
     }
 
+    #[inline]
     pub fn queue_of(&self, slot: Slot) -> Option<Queue> {
         self.lists.contains(slot).then(|| self.tags[slot as usize])
     }
 
+    #[inline]
     pub fn push(&mut self, queue: Queue, slot: Slot, weight: u64) {
         self.lists.push_back(queue as usize, slot);
         extend_to(&mut self.tags, slot as usize, queue);
@@ -59,6 +63,7 @@ impl Queues {
     }
 
     /// Returns the queue that `slot` was in.
+    #[inline]
     pub fn remove(&mut self, slot: Slot, weight: u64) -> Option<Queue> {
         let queue = self.queue_of(slot)?;
         self.lists.remove(slot);

@@ -41,6 +41,7 @@ impl Wheel {
     }
 
     /// Sets or moves the timer of `slot`.
+    #[inline]
     pub fn schedule(&mut self, slot: Slot, deadline: Nanos, now: Nanos) {
         self.cancel(slot);
         if deadline == NEVER {
@@ -56,6 +57,7 @@ impl Wheel {
         self.occupied[level] |= 1 << index;
     }
 
+    #[inline]
     pub fn cancel(&mut self, slot: Slot) {
         if let Some(emptied) = self.lists.remove(slot).filter(|&list| list != PENDING) {
             self.mark_empty(emptied);
@@ -63,19 +65,25 @@ impl Wheel {
     }
 
     /// Takes out a slot that may be due at `now`.
+    #[inline]
     pub fn pop(&mut self, now: Nanos) -> Option<Slot> {
-        if self.lists.front(PENDING).is_none() {
-            let tick = now / TICK;
-            let Some(bucket) = self.first_bucket().filter(|bucket| bucket.opens <= tick) else {
-                self.position = self.position.max(tick);
-                return None;
-            };
-            self.position = bucket.start;
-            self.open(bucket.list);
+        if self.lists.front(PENDING).is_none() && now / TICK > self.position {
+            self.advance_towards(now / TICK);
         }
         let slot = self.lists.front(PENDING)?;
         self.lists.remove(slot);
         Some(slot)
+    }
+
+    /// Stops at the first bucket that opens on the way, and opens it.
+    fn advance_towards(&mut self, tick: u64) {
+        match self.first_bucket().filter(|bucket| bucket.opens <= tick) {
+            Some(bucket) => {
+                self.position = bucket.start;
+                self.open(bucket.list);
+            }
+            None => self.position = tick,
+        }
     }
 
     /// Has `pop` also hand back the timers of the tick under way, some of which may be due already.

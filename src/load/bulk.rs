@@ -148,15 +148,15 @@ impl<K: Key, V: Value> Loads<K, V> {
         let mut requests = requests.into_iter();
         let mut calls = Vec::new();
         match &self.loader {
-            Some(Loader::Single(loader)) => {
-                requests.for_each(|request| self.call_single(loader, request, order));
+            Some(Loader::Single(fetcher)) => {
+                requests.for_each(|request| self.call_single(fetcher, request, order));
             }
             Some(Loader::Bulk(loader)) => {
                 while requests.len() > 0 {
                     let chunk = requests.by_ref().take(self.keys_per_call()).collect();
                     let loader = loader.clone();
                     calls.push(self.call_bulk(chunk, order, |batch| {
-                        Box::pin(async move { loader.load_all(&batch).await })
+                        Box::pin(async move { (*loader).load_all(&batch).await })
                     }));
                 }
             }

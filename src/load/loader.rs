@@ -159,9 +159,3 @@ where
         (**self).load_all(batch).await
     }
 }
-
-/// The loader that a cache was built with.
-pub(crate) enum Loader<K, V> {
-    Single(Arc<dyn AsyncCacheLoader<K, V>>),
-    Bulk(Arc<dyn AsyncBulkCacheLoader<K, V>>),
-}

@@ -12,6 +12,7 @@ mod batch;
 mod bulk;
 mod call;
 mod claim;
+mod fetcher;
 mod fill;
 mod loader;
 mod pending;
@@ -25,7 +26,7 @@ use std::sync::atomic::AtomicUsize;
 pub use adapters::{blocking, optional, supplier};
 pub use batch::Batch;
 pub(crate) use bulk::Outcomes;
-pub(crate) use loader::Loader;
+pub(crate) use fetcher::Fetcher;
 pub use loader::{AsyncBulkCacheLoader, AsyncCacheLoader};
 pub(crate) use pending::Pending;
 
@@ -33,6 +34,12 @@ use self::window::Window;
 use crate::jobs::Limiter;
 use crate::store::Store;
 use crate::tier::Tier;
+
+/// The loader that a cache was built with.
+pub(crate) enum Loader<K, V> {
+    Single(Fetcher<K, V>),
+    Bulk(Arc<dyn AsyncBulkCacheLoader<K, V>>),
+}
 
 pub(crate) struct Loads<K, V> {
     pub store: Arc<Store<K, V>>,

@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use super::call::{Order, Purpose, Work, end};
 use super::claim::{Claim, Request};
-use super::{AsyncCacheLoader, Loader, Loads, Pending};
+use super::{Fetcher, Loader, Loads, Pending};
 use crate::error::{BoxError, Error, catch};
 use crate::jobs::JobId;
 use crate::store::{Key, Loaded, Lookup, Nudge, Outcome, Probe, Start, Ticket, Value};
@@ -67,8 +67,8 @@ impl<K: Key, V: Value> Loads<K, V> {
 
     #[inline]
     fn load(self: &Arc<Self>, start: Start<K, V>, purpose: Purpose) -> Pending<V> {
-        if let (Some(Loader::Single(loader)), None) = (&self.loader, &self.tier) {
-            let work = self.work_for(loader, start.key, start.old);
+        if let (Some(Loader::Single(fetcher)), None) = (&self.loader, &self.tier) {
+            let work = fetcher.fetch(start.key, start.old);
             return self.load_with(start.ticket, work, purpose);
         }
         let (pending, request) = self.request(start);
@@ -108,7 +108,7 @@ impl<K: Key, V: Value> Loads<K, V> {
 
     pub(super) fn call_single(
         self: &Arc<Self>,
-        loader: &Arc<dyn AsyncCacheLoader<K, V>>,
+        fetcher: &Fetcher<K, V>,
         request: Request<K, V>,
         order: &Order,
     ) {
@@ -120,25 +120,8 @@ impl<K: Key, V: Value> Loads<K, V> {
         } = request;
         let job = JobId::new();
         claim.assign(job);
-        let call = self.call(order, job, 1, self.work_for(loader, key, old));
+        let call = self.call(order, job, 1, fetcher.fetch(key, old));
         self.run(call, |answer| claim.answer(answer));
-    }
-
-    #[inline]
-    fn work_for(
-        &self,
-        loader: &Arc<dyn AsyncCacheLoader<K, V>>,
-        key: K,
-        old: Option<V>,
-    ) -> Work<Option<Loaded<V>>> {
-        let (loader, weigher) = (loader.clone(), self.store.weigher.clone());
-        Box::pin(async move {
-            let value = match &old {
-                Some(old) => (*loader).reload(&key, old).await?,
-                None => (*loader).load(&key).await?,
-            };
-            Ok(value.map(|value| Loaded::new(&key, value, weigher.as_ref())))
-        })
     }
 }
 

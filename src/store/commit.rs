@@ -21,6 +21,8 @@ pub(super) enum Origin {
     /// The user stored the value, which counts as an access.
     User,
     Loader,
+    /// A loader, for a key that is known to have no entry, which saves looking for one.
+    Miss,
 }
 
 #[derive(Clone, Copy)]
@@ -56,7 +58,9 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     ) -> Plan {
         self.expire(TIMERS_PER_WRITE);
         let (store, hash, now) = (self.store, probe.hash, self.now());
-        let previous = match self.find(probe) {
+        debug_assert!(origin != Origin::Miss || self.find(probe).is_none());
+        let occupant = (origin != Origin::Miss).then(|| self.find(probe));
+        let previous = match occupant.flatten() {
             Some(slot) if self.is_live_value(slot) => Previous::LiveValue(slot),
             Some(slot) => Previous::Other(slot),
             None => Previous::None,

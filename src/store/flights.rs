@@ -60,6 +60,8 @@ pub(crate) struct Ticket {
     pub job: JobId,
     /// Another key of the same call has had this failure, so it is not logged again.
     pub quiet: bool,
+    /// The key had no entry of any kind. It has none now either, or a write would have detached us.
+    pub(super) vacant: bool,
     pub(super) index: usize,
 }
 
@@ -161,6 +163,7 @@ impl<K: Key, V: Value> Flights<K, V> {
             hash,
             job,
             quiet: false,
+            vacant: false,
             index,
         }
     }

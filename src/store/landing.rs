@@ -103,9 +103,11 @@ impl<K: Key, V: Value> Store<K, V> {
             Known::Absent => hit(Outcome::NotFound),
             Known::Nothing => {
                 self.stats.add(Counter::Misses, 1);
-                let lookup = txn.join_or_start_load(probe);
-                if let Lookup::Joined(_) = lookup {
-                    self.stats.add(Counter::CoalescedWaits, 1);
+                let mut lookup = txn.join_or_start_load(probe);
+                match &mut lookup {
+                    // The read leaves no entry behind but a lapsed one.
+                    Lookup::Started(start) => start.ticket.vacant = self.lifetimes.grace == 0,
+                    _ => self.stats.add(Counter::CoalescedWaits, 1),
                 }
                 lookup
             }
@@ -155,6 +157,11 @@ impl<K: Key, V: Value> Store<K, V> {
 
         // A load that ends because its cache is gone has not failed.
         let mut logged = ticket.quiet || answer.is_err() && self.closing.is_closed();
+        let origin = if ticket.vacant {
+            Origin::Miss
+        } else {
+            Origin::Loader
+        };
         let mut txn = self.lock(ticket.hash);
         let Flight {
             key,
@@ -165,7 +172,7 @@ impl<K: Key, V: Value> Store<K, V> {
         } = txn.state.flights.end(ticket);
         let probe = self.keys.probe_hashed(&key, hash);
         let planned = match &answer {
-            Ok(loaded) => catch(|| txn.plan_landing(&probe, phase, loaded.as_ref())),
+            Ok(loaded) => catch(|| txn.plan_landing(&probe, phase, loaded.as_ref(), origin)),
             Err(error) => Err(error.clone()),
         };
         let failure = match planned {
@@ -265,6 +272,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         probe: &Probe<'_, K>,
         phase: Phase,
         loaded: Option<&Loaded<V>>,
+        origin: Origin,
     ) -> Option<Plan> {
         let counts = match phase {
             Phase::Loading | Phase::Reloading => true,
@@ -276,7 +284,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             let newest_batch = self.store.open_batches.newest();
             self.state.journal.note(probe.hash, newest_batch);
         }
-        counts.then(|| self.plan(probe, loaded, Origin::Loader))
+        counts.then(|| self.plan(probe, loaded, origin))
     }
 
     /// After a failure: backs off a stale entry, or finds an expired value to answer with.

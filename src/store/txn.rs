@@ -199,10 +199,12 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     /// The rest of a removal, once the policy and the budget have let go of the entry.
     #[inline]
     pub fn unlink(&mut self, slot: Slot, cause: RemovalCause) {
-        let cause = match self.status(slot) {
-            Status::Live => cause,
-            Status::Lapsed => RemovalCause::Expired,
-            Status::Dead(cause) => cause,
+        // Only a listener can tell one kind of eviction from another.
+        let is_moot = cause.was_evicted() && !self.store.listeners.any();
+        let cause = if is_moot {
+            cause
+        } else {
+            self.true_cause(slot, cause)
         };
         let state = &mut *self.state;
         let (record, weight) = (state.records[slot], state.records.weight(slot));
@@ -224,6 +226,14 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         match value {
             Some(value) => self.report(key, value, weight, cause),
             None => self.discard(key),
+        }
+    }
+
+    fn true_cause(&self, slot: Slot, cause: RemovalCause) -> RemovalCause {
+        match self.status(slot) {
+            Status::Live => cause,
+            Status::Lapsed => RemovalCause::Expired,
+            Status::Dead(cause) => cause,
         }
     }
 

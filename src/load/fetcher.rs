@@ -1,0 +1,50 @@
+//! A plain loader, made ready to give out futures that own all they need.
+
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+use futures::future::BoxFuture;
+
+use super::AsyncCacheLoader;
+use crate::error::BoxError;
+use crate::store::{Key, Loaded, Value, Weigher};
+use crate::striped::Striped;
+
+/// Each thread has its own handle, since one reference count would be written by every miss.
+pub(crate) struct Fetcher<K, V>(Striped<Arc<CachePadded<Handle<K, V>>>>);
+
+struct Handle<K, V> {
+    loader: Arc<dyn AsyncCacheLoader<K, V>>,
+    weigher: Option<Weigher<K, V>>,
+}
+
+impl<K: Key, V: Value> Fetcher<K, V> {
+    pub fn new(loader: impl AsyncCacheLoader<K, V>, weigher: Option<&Weigher<K, V>>) -> Self {
+        let loader: Arc<dyn AsyncCacheLoader<K, V>> = Arc::new(loader);
+        Self(Striped::new(|| {
+            Arc::new(CachePadded::new(Handle {
+                loader: loader.clone(),
+                weigher: weigher.cloned(),
+            }))
+        }))
+    }
+
+    /// Loads `key`, or with `old` reloads it, and weighs the value.
+    #[inline]
+    pub fn fetch(
+        &self,
+        key: K,
+        old: Option<V>,
+    ) -> BoxFuture<'static, Result<Option<Loaded<V>>, BoxError>> {
+        let handle = self.0.local().clone();
+        Box::pin(async move {
+            // Not through `Arc`'s own implementation, which would box the future once more.
+            let loader = &*handle.loader;
+            let value = match &old {
+                Some(old) => loader.reload(&key, old).await?,
+                None => loader.load(&key).await?,
+            };
+            Ok(value.map(|value| Loaded::new(&key, value, handle.weigher.as_ref())))
+        })
+    }
+}
