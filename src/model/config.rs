@@ -131,6 +131,10 @@ pub fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
             config.loading.window = None;
             config.loading.timeout = None;
         }
+        // A reload waits for the window at most, and leaves early if the task wakes for other work.
+        if config.time.refresh.is_some() || config.time.per_entry {
+            config.loading.window = None;
+        }
         config
     })
 }

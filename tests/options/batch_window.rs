@@ -34,6 +34,20 @@ fn misses_within_the_window_share_one_call_and_later_ones_do_not_extend_it() {
 }
 
 #[test]
+fn reloads_that_fall_due_within_the_window_share_one_call() {
+    paused(async {
+        let rig = windowed(Builder::new().refresh_after_write(secs(1)));
+        rig.cache.insert_all([(1, (1, 0)), (2, (2, 0))]);
+        sleep(secs(1)).await;
+        for key in [1, 2] {
+            assert_eq!(rig.ask(key).await, Ok((key, 0)));
+            sleep(WINDOW * 3 / 5).await;
+        }
+        assert_eq!(rig.source.batches(), [[1, 2]]);
+    });
+}
+
+#[test]
 fn a_key_is_asked_for_once_and_hits_do_not_wait() {
     paused(async {
         let rig = windowed(Builder::new());
