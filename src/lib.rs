@@ -31,6 +31,7 @@ mod error;
 mod hasher;
 mod lists;
 mod memory;
+mod prefetch;
 mod settings;
 mod shim;
 mod stats;

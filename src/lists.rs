@@ -1,5 +1,7 @@
 //! Doubly linked lists of slot numbers, linked by index so that they need no `unsafe`.
 
+use crate::prefetch::prefetch;
+
 /// Names an entry within its segment. Slots are dense, so they index plain vectors.
 pub(crate) type Slot = u32;
 
@@ -53,6 +55,19 @@ impl<const N: usize> Lists<N> {
         self.links[list].next.checked_sub(Self::FIRST_SLOT)
     }
 
+    /// The slot behind `slot`, which must be in a list.
+    #[inline]
+    pub fn next(&self, slot: Slot) -> Option<Slot> {
+        self.links[N + slot as usize]
+            .next
+            .checked_sub(Self::FIRST_SLOT)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        prefetch(&self.links, N + slot as usize);
+    }
+
     #[inline]
     pub fn contains(&self, slot: Slot) -> bool {
         let link = self.links.get(N + slot as usize);
@@ -97,10 +112,7 @@ impl<const N: usize> Lists<N> {
 
     #[cfg(test)]
     pub fn iter(&self, list: usize) -> impl Iterator<Item = Slot> {
-        std::iter::successors(self.front(list), |&slot| {
-            let next = self.links[N + slot as usize].next;
-            next.checked_sub(Self::FIRST_SLOT)
-        })
+        std::iter::successors(self.front(list), |&slot| self.next(slot))
     }
 }
 

@@ -7,6 +7,7 @@
 
 use super::queues::Queue;
 use super::usage::{MAX_USES, Record};
+use crate::prefetch::prefetch;
 
 const WAYS: usize = 10;
 /// The fingerprint of a free way.
@@ -109,6 +110,11 @@ impl Ghosts {
             queue,
             near_miss: evictions_ago <= residents / NEAR_DIVISOR,
         })
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        prefetch(&self.sets, self.set_of(hash));
     }
 
     /// Keeps about three ghosts for two residents. Fingerprints cannot be rehashed, so a new size

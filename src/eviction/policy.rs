@@ -164,6 +164,18 @@ impl Policy {
         }
     }
 
+    /// Gets ready to admit or evict the key with this hash.
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        self.ghosts.prefetch(hash);
+    }
+
+    /// For each hand that has moved since the last call, the slot that it is at and the one after.
+    #[inline]
+    pub fn look_ahead(&mut self) -> [Option<(Slot, Option<Slot>)>; 2] {
+        [Probation, Main].map(|queue| self.queues.look_ahead(queue))
+    }
+
     /// Asserts that lists, tags, counts and weights agree.
     #[cfg(test)]
     pub fn validate(&self, residents: &impl Residents) {

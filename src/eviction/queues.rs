@@ -1,6 +1,7 @@
 //! The two queues of residents, and how much each holds.
 
 use crate::lists::{Lists, Slot, extend_to};
+use crate::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {
@@ -13,6 +14,8 @@ pub(super) struct Queues {
     /// By slot; stale for a slot that is in neither list.
     tags: Vec<Queue>,
     lens: [usize; 2],
+    /// The fronts that `look_ahead` last saw.
+    seen: [Slot; 2],
     weights: [u128; 2],
 }
 
@@ -22,6 +25,7 @@ impl Queues {
             lists: Lists::new(),
             tags: Vec::new(),
             lens: [0; 2],
+            seen: [0; 2],
             weights: [0; 2],
         }
     }
@@ -37,6 +41,21 @@ impl Queues {
     #[inline]
     pub fn front(&self, queue: Queue) -> Option<Slot> {
         self.lists.front(queue as usize)
+    }
+
+    /// The front of `queue` and the slot behind it, if the front is not what it was at the last call.
+    #[inline]
+    pub fn look_ahead(&mut self, queue: Queue) -> Option<(Slot, Option<Slot>)> {
+        let front = self.front(queue)?;
+        if std::mem::replace(&mut self.seen[queue as usize], front) == front {
+            return None;
+        }
+        let next = self.lists.next(front);
+        if let Some(next) = next {
+            self.lists.prefetch(next);
+            prefetch(&self.tags, next as usize);
+        }
+        Some((front, next))
     }
 
     /// The front of `queue`, once `skipped` has been sent to the back if it was there.

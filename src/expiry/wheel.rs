@@ -64,6 +64,11 @@ impl Wheel {
         }
     }
 
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        self.lists.prefetch(slot);
+    }
+
     /// Takes out a slot that may be due at `now`.
     #[inline]
     pub fn pop(&mut self, now: Nanos) -> Option<Slot> {

@@ -121,6 +121,7 @@ impl<K: Key, V: Value> Loads<K, V> {
             if seen.find(&probe, |position| &keys[position]).is_none() {
                 seen.insert(probe.hash, keys.len());
                 hashes.push(probe.hash);
+                self.store.prefetch(probe.hash);
                 keys.push(key);
             }
         }

@@ -10,7 +10,7 @@ use super::records::Kind;
 use super::segment::Segment;
 use super::table::Entry;
 use super::txn::{Status, Txn};
-use super::{Key, Nudge, Probe, Store, Value};
+use super::{Key, KeyHash, Nudge, Probe, Store, Value};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
 use crate::lists::Slot;
 use crate::stats::Counter;
@@ -36,6 +36,7 @@ impl<K: Key, V: Value> Store<K, V> {
         if !self.plain_reads {
             return None;
         }
+        self.prefetch(probe.hash);
         let segment = &self.segments[self.segment_index(probe.hash)];
         let value = self.values.find(probe, |_, entry| {
             if let Some(idle) = &segment.sliding.idle {
@@ -51,6 +52,12 @@ impl<K: Key, V: Value> Store<K, V> {
         })??;
         self.stats.add(Counter::Hits, 1);
         Some(value)
+    }
+
+    /// Gets ready for a read of the key with this hash.
+    #[inline]
+    pub fn prefetch(&self, hash: KeyHash) {
+        self.values.prefetch(hash);
     }
 
     /// The hits that [`quick_hit`](Self::quick_hit) leaves, and that still need no segment lock.

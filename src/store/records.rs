@@ -5,6 +5,7 @@ use std::ops::{Index, Range};
 use super::KeyHash;
 use crate::clock::Nanos;
 use crate::lists::{Slot, extend_to};
+use crate::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -70,6 +71,11 @@ impl Records {
     pub fn kind(&self, slot: Slot) -> Kind {
         let record = self.records.get(slot as usize);
         record.map_or(Kind::Free, |record| record.kind)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        prefetch(&self.records, slot as usize);
     }
 
     #[inline]

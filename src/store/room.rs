@@ -108,7 +108,26 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
                 self.evict(victim);
                 budget.refund(freed.saturating_sub(owed));
                 owed = owed.saturating_sub(freed);
+                self.prefetch_next_victims();
             }
+        }
+    }
+
+    /// A victim is cold, and so is all that is known of it: waiting for that memory would be a third
+    /// of a miss. It takes two rounds to fetch, since the record says where the entry is.
+    #[inline]
+    fn prefetch_next_victims(&mut self) {
+        let state = &mut *self.state;
+        for (next, after_next) in state.policy.look_ahead().into_iter().flatten() {
+            let hash = state.records[next].hash;
+            state.policy.prefetch(hash.0);
+            if let Some(timers) = &state.timers {
+                timers.prefetch(next);
+            }
+            if let Some(slot) = after_next {
+                state.records.prefetch(slot);
+            }
+            self.store.values.prefetch(hash);
         }
     }
 
