@@ -33,7 +33,7 @@ fn main() {
 
 async fn stampede() {
     let ours = contenders::builder(100)
-        .build_manual()
+        .build(|key| async move { Ok(key) })
         .expect("a valid configuration");
     let (quick, moka) = (
         Arc::new(QuickCache::<false>::new(100).0),
