@@ -201,6 +201,9 @@ impl Policy {
     /// Chooses the queue and the count of uses for a key that is back, and learns from its return.
     fn readmit(&mut self, ghost: Ghost, residents: &impl Residents) -> (Queue, u8) {
         let wins = self.beats_rival(ghost, residents);
+        if ghost.queue == Probation {
+            self.balance.hint(wins, self.len());
+        }
         if ghost.near_miss {
             match ghost.queue {
                 Main => self.balance.grow_main(self.len()),

@@ -95,3 +95,11 @@ fn the_split_adapts_to_recency_and_back() {
     skewed(&mut model);
     assert_above(skewed(&mut model), before - 0.01);
 }
+
+#[test]
+fn main_wins_its_room_back_when_recency_gives_way_to_a_loop() {
+    let mut model = Model::new(1000);
+    model.run(pairs(100_000..120_000));
+    model.run(laps(0..1400, 60));
+    assert_above(model.run(0..1400), 0.6);
+}
