@@ -112,7 +112,7 @@ impl<K: Key, V: Value> Write<K, V> {
     async fn run(
         self,
         writer: Arc<dyn CacheWriter<K, V>>,
-        mut turn: Turn<K>,
+        turn: Turn<K>,
         job: JobId,
         promise: Promise<WriteResult<K>>,
     ) {

@@ -2,11 +2,13 @@
 //!
 //! A write joins the line of every key it has in one step, and goes when it is at the head of them
 //! all. Any two writes therefore stand in the same order in every line they share, so crossing batches
-//! cannot deadlock. The lock is held only to join and to leave.
+//! cannot deadlock. That one step is why all lines share a lock. It is held only to join and to leave.
+//!
+//! In the wait-for graph a write waits for the one just ahead of it in each line, and so for all ahead.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Weak};
 
 use slab::Slab;
 use tokio::sync::Notify;
@@ -32,9 +34,21 @@ struct Line<K> {
 
 /// One write's standing in all its lines.
 struct Standing {
-    owner: Weak<Owner>,
+    job: JobId,
+    /// Keeps the write in the graph for as long as it is in line, even if its task is being dropped.
+    owner: Arc<Owner>,
+    waits: Mutex<Vec<Edge>>,
     lines_not_led: AtomicUsize,
     leads_all: Notify,
+}
+
+impl Standing {
+    /// This closes no cycle: either nobody waits for this write yet, or it already waits for `ahead`
+    /// by way of a write between them.
+    fn stand_behind(&self, ahead: &Self) {
+        let edge = Edge::from_new_job(self.job, Arc::downgrade(&ahead.owner));
+        self.waits.lock().push(edge);
+    }
 }
 
 /// A write's place. Dropping it lets the next writes go.
@@ -42,7 +56,6 @@ pub(super) struct Turn<K> {
     order: Arc<Order<K>>,
     standing: Arc<Standing>,
     lines: Vec<usize>,
-    waits: Vec<Edge>,
 }
 
 impl<K> Default for Lines<K> {
@@ -79,20 +92,17 @@ impl<K: Key> Order<K> {
             index.find(&keys.probe_hashed(key, *hash), |line| &lines[line].key)
         };
         let existing: Vec<_> = wanted.iter().map(line_of).collect();
-        let busy = || existing.iter().flatten().map(|&line| &lines[line].writes);
-        // The head too, since a write that dies in line takes its own waits with it.
-        let heads = busy().filter_map(VecDeque::front);
-        let mut ahead: Vec<_> = heads.chain(busy().filter_map(VecDeque::back)).collect();
+        let last_in = |&line: &usize| lines[line].writes.back();
+        let mut ahead: Vec<_> = existing.iter().flatten().filter_map(last_in).collect();
         let standing = Arc::new(Standing {
-            owner: Arc::downgrade(owner),
-            lines_not_led: AtomicUsize::new(busy().count()),
+            job,
+            owner: owner.clone(),
+            waits: Mutex::default(),
+            lines_not_led: AtomicUsize::new(ahead.len()),
             leads_all: Notify::new(),
         });
         ahead.dedup_by(|a, b| Arc::ptr_eq(a, b));
-        let waits = ahead
-            .iter()
-            .map(|write| Edge::from_new_job(job, write.owner.clone()))
-            .collect();
+        ahead.iter().for_each(|write| standing.stand_behind(write));
         let wait = wait_for_it()?;
 
         let join = |((key, hash), existing): ((K, KeyHash), Option<usize>)| {
@@ -117,7 +127,6 @@ impl<K: Key> Order<K> {
                 order: self.clone(),
                 standing,
                 lines,
-                waits,
             },
             wait,
         ))
@@ -130,11 +139,11 @@ impl<K: Key> Order<K> {
 }
 
 impl<K> Turn<K> {
-    pub async fn wait(&mut self) {
+    pub async fn wait(&self) {
         if self.standing.lines_not_led.load(SeqCst) > 0 {
             self.standing.leads_all.notified().await;
         }
-        self.waits.clear();
+        self.standing.waits.lock().clear();
     }
 }
 
@@ -144,25 +153,23 @@ impl<K> Drop for Turn<K> {
         let mut ended = Vec::new();
         let mut all = self.order.0.lock();
         for &number in &self.lines {
-            let line = &mut all.lines[number];
-            // Not at the head only if this write died with its runtime before its turn.
-            let position = line
-                .writes
-                .iter()
-                .position(|other| Arc::ptr_eq(other, &self.standing));
-            position.and_then(|position| line.writes.remove(position));
-            match line.writes.front() {
-                None => {
-                    let line = all.lines.remove(number);
-                    all.index.remove(line.hash, number);
-                    ended.push(line);
-                }
-                Some(next)
-                    if position == Some(0) && next.lines_not_led.fetch_sub(1, SeqCst) == 1 =>
-                {
+            let writes = &mut all.lines[number].writes;
+            let is_this = |write: &Arc<Standing>| Arc::ptr_eq(write, &self.standing);
+            let Some(position) = writes.iter().position(is_this) else {
+                continue;
+            };
+            writes.remove(position);
+            if writes.is_empty() {
+                let line = all.lines.remove(number);
+                all.index.remove(line.hash, number);
+                ended.push(line);
+            } else if let Some(next) = writes.get(position) {
+                if position > 0 {
+                    // This write died with its runtime before its turn.
+                    next.stand_behind(&writes[position - 1]);
+                } else if next.lines_not_led.fetch_sub(1, SeqCst) == 1 {
                     next.leads_all.notify_one();
                 }
-                Some(_) => {}
             }
         }
         if all.lines.is_empty() && all.lines.capacity() > ROOM_WORTH_KEEPING {

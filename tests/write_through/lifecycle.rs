@@ -183,6 +183,24 @@ fn a_writer_still_gets_recursive_after_a_write_has_died_in_the_middle_of_its_lin
 }
 
 #[test]
+fn a_cycle_through_a_waiting_batch_is_seen_after_its_neighbours_in_line_have_gone() {
+    let (cache, table) = warm(Builder::new());
+    let (survivor, doomed, gate) = (idle_runtime(), idle_runtime(), table.hold_write(1));
+    let _first = begin_on(&survivor, Method::Write.on(&cache, 1));
+    table.during_write(1, nested(Method::Write, &cache, 2));
+    let recursive = begin_on(&survivor, Method::Write.on(&cache, 1));
+    let _die = [(); 2].map(|()| begin_on(&doomed, Method::Write.on(&cache, 1)));
+    let batch = begin_on(&survivor, Box::pin(cache.delete_all([1, 2])));
+
+    drop(doomed);
+    gate.open();
+    survivor.block_on(settle());
+
+    assert_eq!(recursive.now_or_never(), Some(Err(ErrorKind::Recursive)));
+    assert!(matches!(batch.now_or_never(), Some(Ok(()))));
+}
+
+#[test]
 fn the_writer_runs_on_the_runtime_that_the_builder_named_for_as_long_as_that_lives() {
     let named = idle_runtime();
     let (cache, table) = warm(Builder::new().runtime(named.handle().clone()));
