@@ -160,10 +160,11 @@ impl<K: Key, V: Value> Relay<K, V> {
             if self.sought.is_empty() {
                 break;
             }
-            store
-                .host
-                .within(pause, overdue(&store, self.order.placed_at))
-                .await;
+            let overdue = overdue(&store, self.order.placed_at);
+            if store.host.within(pause, overdue).await.is_some() {
+                self.time_out();
+                break;
+            }
             pause = LONGEST_PAUSE.min(pause * 2);
             self.look(Look::Again).await;
         }
@@ -173,21 +174,20 @@ impl<K: Key, V: Value> Relay<K, V> {
     async fn look(&mut self, look: Look) {
         let (store, tier) = (self.loads.store.clone(), self.tier.clone());
         let wants: Vec<_> = self.sought.iter().map(|(_, want)| want.clone()).collect();
-        let asked_at = Instant::now();
-        let replies = pin!(tier.look(self.holder, &wants));
-        match select(pin!(overdue(&store, self.order.placed_at)), replies).await {
-            Either::Right((replies, _)) => self.sort(replies, look, asked_at),
-            Either::Left(((), replies)) => {
+        let (holder, asked_at) = (self.holder, Instant::now());
+        let call = Box::pin(async move { (tier.look(holder, &wants).await, wants) });
+        match select(pin!(overdue(&store, self.order.placed_at)), call).await {
+            Either::Right(((replies, _), _)) => self.sort(replies, look, asked_at),
+            Either::Left(((), call)) => {
                 self.time_out();
                 // The call is seen through, to learn whether the tier is down and to free its leases.
-                let replies = wants.iter().zip(replies.await);
-                let leased = replies.filter(|(_, reply)| matches!(reply, Reply::Leased));
-                let releases = leased.map(|(want, _)| Fill {
-                    name: want.name.clone(),
-                    copy: None,
-                });
-                let releases: Vec<_> = releases.collect();
-                tier.fill(self.holder, &releases).await;
+                // That takes a task, since a batch's caller waits for this one.
+                let tier = self.tier.clone();
+                let see_through = async move {
+                    let (replies, wants) = call.await;
+                    tier.fill(holder, &releases(wants, replies)).await;
+                };
+                store.host.spawn(see_through.in_current_span());
             }
         }
     }
@@ -198,7 +198,7 @@ impl<K: Key, V: Value> Relay<K, V> {
         for (mut request, mut want) in take(&mut self.sought) {
             match replies.next() {
                 Some(Reply::Copy(copy)) => {
-                    let age = copy.age.saturating_add(asked_at.elapsed());
+                    let age = self.tier.age_of(&copy, asked_at);
                     if let Some(answer) = self.judge(&request, &copy, age, look) {
                         self.loads.store.stats.add(Counter::SharedHits, 1);
                         request.claim.answer(answer);
@@ -229,16 +229,23 @@ impl<K: Key, V: Value> Relay<K, V> {
         let (store, key) = (&*self.loads.store, &request.key);
         let value = self.tier.decode(copy.content.as_ref())?;
         let is_live = |value| age < store.lifetime_of(key, value);
-        let is_fresher = || {
-            let own_times = store.times(&store.keys.probe_hashed(key, request.hash));
-            own_times.is_none_or(|(own_age, _)| age.saturating_add(AGE_TOLERANCE) < own_age)
+        let is_fresher = |own_age: Duration| {
+            let lead = own_age.saturating_sub(age).saturating_sub(AGE_TOLERANCE);
+            match self.order.purpose {
+                // Its caller must never get back the very copy that the local value came from.
+                Purpose::Refresh => lead > self.tier.doubt_about(own_age),
+                _ => !lead.is_zero(),
+            }
         };
         let will_do = catch(|| match (look, self.order.purpose, &value) {
             // It is the outcome of a load that ended while this one was waiting.
             (Look::Again, _, _) => true,
-            (Look::First, Purpose::Refresh, _) | (Look::First, _, None) => false,
+            (Look::First, _, None) => false,
             (Look::First, Purpose::Miss, Some(value)) => is_live(value),
-            (Look::First, Purpose::Background, Some(value)) => is_live(value) && is_fresher(),
+            (Look::First, Purpose::Refresh | Purpose::Background, Some(value)) => {
+                let own_times = store.times(&store.keys.probe_hashed(key, request.hash));
+                is_live(value) && own_times.is_some_and(|(own_age, _)| is_fresher(own_age))
+            }
         });
         let loaded = |value| Loaded {
             age: nanos(age),
@@ -268,6 +275,14 @@ impl<K: Key, V: Value> Relay<K, V> {
             request.claim.answer(Err(Error::new(ErrorKind::TimedOut)));
         }
     }
+}
+
+/// The fills that give up the leases among `replies`.
+fn releases(wants: Vec<Want>, replies: Vec<Reply>) -> Vec<Fill> {
+    let replies = wants.into_iter().zip(replies);
+    let leased = replies.filter(|(_, reply)| matches!(reply, Reply::Leased));
+    let release = |(Want { name, .. }, _)| Fill { name, copy: None };
+    leased.map(release).collect()
 }
 
 #[derive(Clone, Copy)]

@@ -43,7 +43,8 @@ impl RedisRemote {
 
     /// An empty message is not published.
     async fn delete(&self, keys: &[Vec<u8>], message: &[u8]) -> Result<(), Fault> {
-        let mut script = INVALIDATE.key(keys);
+        let mut script = INVALIDATE.key(self.layout.mark());
+        script.key(keys).arg(wire::MARK_LIFE);
         script.arg(self.layout.channel()).arg(message);
         self.connection.run(&script).await
     }
@@ -147,6 +148,12 @@ impl Remote for RedisRemote {
             notices: notices.boxed(),
             ping: Box::new(ping),
         })
+    }
+
+    async fn quiet_time(&self) -> Result<Duration, Fault> {
+        let ask = &redis::Cmd::pttl(self.layout.mark());
+        let send = |mut connection| async move { ask.query_async(&mut connection).await };
+        self.connection.call(send).await.map(wire::read_mark)
     }
 
     fn disconnect(&self) {

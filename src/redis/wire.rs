@@ -19,6 +19,9 @@ const ABSENT: u8 = b'n';
 /// Ten years: for ever to a cache, and far from overflowing Redis's arithmetic.
 const LONGEST_LIFE: u64 = 10 * 365 * 86_400_000;
 
+/// How long an invalidation leaves its mark, in ms.
+pub(super) const MARK_LIFE: u64 = 10_000;
+
 /// A span as Redis takes it, which is never zero.
 pub(super) fn millis(span: Duration) -> u64 {
     span.as_millis().clamp(1, LONGEST_LIFE.into()) as u64
@@ -85,6 +88,11 @@ impl Layout {
         escaped.chain(*b"*").collect()
     }
 
+    /// The key that every invalidation renews, for the caches that have yet to subscribe.
+    pub fn mark(&self) -> String {
+        format!("{}changed", self.prefix)
+    }
+
     /// Channels are the same in every database, so the name has to tell them apart.
     pub fn channel(&self) -> String {
         format!("{}db{}", self.prefix, self.database)
@@ -119,6 +127,15 @@ pub(super) fn read_copy(bytes: &[u8], millis_left: i64) -> SharedCopy {
         age: age.unwrap_or_default(),
         content,
     }
+}
+
+/// The least time since the last invalidation, from the mark's `PTTL`.
+pub(super) fn read_mark(millis_left: i64) -> Duration {
+    const NO_SUCH_KEY: i64 = -2;
+    Duration::from_millis(match millis_left {
+        NO_SUCH_KEY => MARK_LIFE,
+        _ => u64::try_from(millis_left).map_or(0, |left| MARK_LIFE.saturating_sub(left + 1)),
+    })
 }
 
 /// With no names, the message stands for every key.
@@ -194,6 +211,12 @@ mod tests {
             let notice = read_message(READER, &message[..length]);
             assert_eq!(notice, Some(Notice::Everything));
         }
+    }
+
+    #[test]
+    fn a_mark_never_overstates_the_time_since_an_invalidation() {
+        let quiet = [-2, -1, 0, 9_000, 10_000, i64::MAX].map(|left| read_mark(left).as_millis());
+        assert_eq!(quiet, [10_000, 0, 9_999, 999, 0, 0]);
     }
 
     #[test]

@@ -43,7 +43,8 @@ impl<K: Key, V: Value> Tier<K, V> {
             was_tried: false,
         };
         let task = async move {
-            invalidation.tier.summon_keeper();
+            // Any sooner, and the cache would take its own invalidation for one that it had missed.
+            invalidation.tier.started().await;
             let delivered = invalidation.tier.invalidate(&invalidation.key).await;
             invalidation.was_tried = true;
             drop(invalidation);

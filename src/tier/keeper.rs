@@ -76,7 +76,7 @@ impl<K: Key, V: Value> Keeper<K, V> {
             let pause = match tier.attempt(tier.remote.subscribe()).await {
                 Ok(feed) => {
                     has_warned = false;
-                    self.drop_what_was_missed();
+                    self.drop_what_was_missed().await;
                     let Fault(error) = self.listen(feed).await;
                     tracing::warn!(cache, %error, "the subscription to invalidations was lost");
                     FIRST_RETRY
@@ -95,17 +95,25 @@ impl<K: Key, V: Value> Keeper<K, V> {
         }
     }
 
-    fn drop_what_was_missed(&self) {
+    async fn drop_what_was_missed(&self) {
         let tier = &*self.tier;
-        if tier.health() == Health::Starting {
+        if tier.health() != Health::Starting {
+            tier.store.invalidate_all();
+        } else if tier.store.entry_count() > 0 && !self.has_missed_nothing().await {
             // The loads in flight have read nothing yet. Overruling them would have them done twice.
             tier.store.remove_entries();
-        } else {
-            tier.store.invalidate_all();
         }
         if !tier.come_up(Health::Starting) {
             tier.sign_of_life.notify_one();
         }
+    }
+
+    /// Whether nothing has been invalidated since the cache was built. It is not asked after a
+    /// failure, as a remote that has restarted would not know.
+    async fn has_missed_nothing(&self) -> bool {
+        let tier = &*self.tier;
+        let quiet_time = tier.attempt(tier.remote.quiet_time()).await;
+        quiet_time.is_ok_and(|quiet_time| quiet_time > tier.opened_at.elapsed())
     }
 
     /// Returns when the subscription is lost.
@@ -169,17 +177,26 @@ impl<K: Key, V: Value> Keeper<K, V> {
 
     async fn recover(&self) -> Result<(), Fault> {
         let tier = &*self.tier;
-        // A lease on no key, as a remote that answers may still be unable to store anything.
+        // Debts first, since a remote that is too full to store anything can still take them.
+        self.pay_debts().await?;
+        // A lease on no key, to see that it can store.
         let probe = [Want {
             name: Name::default(),
             refused: None,
         }];
         let look = tier.remote.look(tier.new_holder(), Duration::ZERO, &probe);
         tier.call(look).await?;
-        while !tier.come_up(Health::Down) {
-            let Some(payment) = tier.state.lock().debts.next_payment() else {
-                return Err(Fault("another keeper has taken over".into()));
-            };
+        if tier.come_up(Health::Down) {
+            Ok(())
+        } else {
+            Err(Fault("another invalidation has failed meanwhile".into()))
+        }
+    }
+
+    async fn pay_debts(&self) -> Result<(), Fault> {
+        let tier = &*self.tier;
+        let next_payment = || tier.state.lock().debts.next_payment();
+        while let Some(payment) = next_payment() {
             match &payment.names {
                 Some(names) => tier.call(tier.remote.invalidate(names)).await?,
                 None => self.clear().await?,

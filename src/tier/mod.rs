@@ -17,7 +17,7 @@ mod remote;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::{Notify, watch};
 
@@ -27,6 +27,7 @@ pub(crate) use remote::{Content, Fill, Holder, Name, Remote, Reply, SharedCopy, 
 pub(crate) use remote::{Cursor, Fault, Feed, Notice};
 
 use self::health::{Health, State};
+use crate::clock::nanos;
 use crate::error::catch;
 use crate::shim::Mutex;
 use crate::store::{Key, Store, Value};
@@ -74,6 +75,9 @@ pub(crate) struct Tier<K, V> {
     /// Rings when there is reason to think that the remote is back.
     sign_of_life: Notify,
     holders: AtomicU64,
+    /// The longest that a copy has taken to arrive, in nanoseconds.
+    slowest_copy: AtomicU64,
+    opened_at: Instant,
     pub timing: Timing,
 }
 
@@ -89,6 +93,8 @@ impl<K: Key, V: Value> Tier<K, V> {
             health: watch::Sender::new(Health::Starting),
             sign_of_life: Notify::new(),
             holders: AtomicU64::new(0),
+            slowest_copy: AtomicU64::new(0),
+            opened_at: Instant::now(),
             timing: blueprint.timing,
         });
         tier.summon_keeper();
@@ -122,6 +128,19 @@ impl<K: Key, V: Value> Tier<K, V> {
             self.warn("a shared copy does not decode, so it counts as a miss");
         }
         decoded
+    }
+
+    /// The oldest that a copy can now be, as all the time since it was asked for may count.
+    pub fn age_of(&self, copy: &SharedCopy, asked_at: Instant) -> Duration {
+        let journey = asked_at.elapsed();
+        self.slowest_copy.fetch_max(nanos(journey), Relaxed);
+        copy.age.saturating_add(journey)
+    }
+
+    /// The most by which a local value's age can be overstated, if it came from a copy: by that
+    /// copy's journey, and by the drift between the remote's clock and ours.
+    pub fn doubt_about(&self, age: Duration) -> Duration {
+        Duration::from_nanos(self.slowest_copy.load(Relaxed)) + age / 100
     }
 
     /// What to share of a load's result, and for how long.

@@ -103,6 +103,9 @@ pub(crate) trait Remote: Send + Sync {
     /// Hears every other cache's invalidations from now on.
     async fn subscribe(&self) -> Result<Feed, Fault>;
 
+    /// A time for which no cache has invalidated anything. The true one may be longer.
+    async fn quiet_time(&self) -> Result<Duration, Fault>;
+
     /// Has the next call use a new connection.
     fn disconnect(&self);
 }

@@ -52,6 +52,42 @@ async fn a_write_that_is_a_caches_first_act_is_kept() {
 }
 
 #[tokio::test]
+async fn what_is_inserted_before_the_first_subscription_is_kept() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let cache = source.cache(builder(redis.tier()));
+
+    // On this runtime nothing else has run yet.
+    cache.insert(1, 9);
+    soon(cache.invalidate_shared(&2)).await.unwrap();
+    get(&cache, 3).await;
+    assert_eq!(cache.peek(&1), Some(9));
+}
+
+#[tokio::test]
+async fn an_invalidation_from_before_a_cache_was_built_costs_it_nothing() {
+    let (redis, source) = (Redis::start(), Source::new());
+    redis.run("PSETEX larder:1:1:t:changed 5000 1");
+    let cache = source.cache(builder(redis.tier()));
+
+    cache.insert(1, 9);
+    get(&cache, 2).await;
+    assert_eq!(cache.peek(&1), Some(9));
+}
+
+#[tokio::test]
+async fn an_invalidation_from_before_the_first_subscription_is_not_missed() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let proxy = Proxy::to(&redis).await;
+    proxy.hold(Some("SUBSCRIBE"));
+    let [a, b] = [redis.tier(), proxy.tier()].map(|tier| source.cache(builder(tier)));
+
+    b.insert(1, 9);
+    soon(a.invalidate_shared(&1)).await.unwrap();
+    proxy.hold(None);
+    until_dropped(&b, 1).await;
+}
+
+#[tokio::test]
 async fn the_in_memory_methods_stay_in_memory() {
     let (redis, source) = (Redis::start(), Source::new());
     let [a, b] = warm_pair(&redis, &source, &[1, 2, 3]).await;

@@ -208,6 +208,21 @@ async fn a_wait_for_a_lease_ends_at_the_load_timeout_or_at_its_own_limit() {
 }
 
 #[tokio::test]
+async fn a_waiter_asks_no_more_once_its_time_is_up() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let cache = source.cache(builder(redis.tier()).load_timeout(ms(20)));
+    redis.query::<()>("PSETEX", &[&lease_key(7), b"3600000", b"somebody"]);
+
+    for _ in 0..10 {
+        let error = soon(cache.get(&7)).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::TimedOut);
+    }
+    // Each has time to ask at once, and after pauses of 2, 4 and 8 ms.
+    let looks = redis.calls("pttl");
+    assert!(looks <= 40, "they asked {looks} times");
+}
+
+#[tokio::test]
 async fn a_loader_may_call_the_cache_under_a_limit_but_not_for_its_own_key() {
     let redis = Redis::start();
     let slot = Arc::new(OnceLock::<Cache>::new());

@@ -81,6 +81,23 @@ async fn a_load_timeout_shorter_than_the_tiers_does_not_hide_a_hang() {
 }
 
 #[tokio::test]
+async fn a_batch_does_not_wait_for_redis_beyond_the_load_timeout() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let proxy = Proxy::to(&redis).await;
+    let cache = source.bulk_cache(builder(proxy.tier()).load_timeout(ms(100)));
+
+    proxy.hold(Some("EVALSHA"));
+    let error = soon(cache.get_all([1, 2])).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::TimedOut);
+
+    proxy.hold(None);
+    until("the late leases are given up", async || {
+        redis.calls("del") == 2 && redis.keys().is_empty()
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn an_undelivered_invalidation_is_an_error_of_its_own_and_is_delivered_later() {
     let (redis, source) = (Redis::start(), Source::new());
     let proxy = Proxy::to(&redis).await;
@@ -220,4 +237,19 @@ async fn a_full_redis_is_passed_by_and_still_carries_invalidations() {
 
     redis.run("CONFIG SET maxmemory 0");
     until_sharing(&redis, &a).await;
+}
+
+#[tokio::test]
+async fn an_undelivered_invalidation_is_delivered_to_a_redis_that_is_full() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let proxy = Proxy::to(&redis).await;
+    let [a, b] = [proxy.tier(), redis.tier()].map(|tier| source.cache(builder(tier)));
+    get(&b, 1).await;
+
+    proxy.refuse_scripts(true);
+    soon(a.invalidate_shared(&1)).await.unwrap_err();
+    redis.run("CONFIG SET maxmemory 1");
+    proxy.refuse_scripts(false);
+    until_dropped(&b, 1).await;
+    assert!(!redis.has_copy(1));
 }

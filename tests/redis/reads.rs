@@ -212,6 +212,38 @@ async fn an_explicit_refresh_reads_the_source_and_replaces_the_copy() {
 }
 
 #[tokio::test]
+async fn an_explicit_refresh_takes_a_fresher_copy() {
+    let (redis, source, clock) = (Redis::start(), Source::new(), ManualClock::new());
+    let a = source.cache(builder(redis.tier()));
+    let b = source.cache(builder(redis.tier()).clock(clock.clone()));
+    assert_eq!((get(&a, 7).await, get(&b, 7).await), (1, 1));
+
+    source.set(2);
+    clock.advance(ms(60_000));
+    assert_eq!(soon(a.refresh(&7)).await.unwrap(), Some(2));
+    assert_eq!(soon(b.refresh(&7)).await.unwrap(), Some(2));
+    assert_eq!(source.loads().len(), 2);
+}
+
+#[tokio::test]
+async fn an_explicit_refresh_does_not_take_the_copy_that_it_came_from_however_slowly() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let proxy = Proxy::to(&redis).await;
+    let [a, b] = [redis.tier(), proxy.tier()].map(|tier| source.cache(builder(tier)));
+    get(&a, 7).await;
+
+    // The delay counts towards the local value's age, so the copy now looks the younger.
+    proxy.hold(Some("EVALSHA"));
+    let slow = spawn_get(&b, 7);
+    sleep(ms(200)).await;
+    proxy.hold(None);
+    slow.await.unwrap().unwrap();
+
+    source.set(2);
+    assert_eq!(soon(b.refresh(&7)).await.unwrap(), Some(2));
+}
+
+#[tokio::test]
 async fn a_refresh_that_finds_nothing_takes_the_copy_away() {
     let (redis, source) = (Redis::start(), Source::new());
     let [a, b] = [(); 2].map(|()| source.cache(builder(redis.tier())));

@@ -54,12 +54,16 @@ async fn every_key_in_redis_has_an_expiry() {
     let _loading = spawn_get(&cache, 3);
     gate.reached().await;
 
-    let keys = redis.keys();
-    assert_eq!(keys.len(), 4);
+    soon(cache.invalidate_shared(&4)).await.unwrap();
+
+    let keys: Vec<Vec<u8>> = redis.query("KEYS *", &[]);
+    assert_eq!(keys.len(), 5);
     assert!(
         keys.iter()
             .all(|key| redis.query::<i64>("PTTL", &[key]) > 0)
     );
+    let mark_life: i64 = redis.query("PTTL larder:1:1:t:changed", &[]);
+    assert!((1..=10_000).contains(&mark_life));
     assert!(redis.query::<i64>("PTTL", &[&copy_key(2)]) <= 3_600_000);
 }
 

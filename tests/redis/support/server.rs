@@ -94,8 +94,9 @@ impl Redis {
         self.query("EXISTS", &[&lease_key(key)])
     }
 
+    /// The copies and the leases.
     pub fn keys(&self) -> Vec<Vec<u8>> {
-        self.query("KEYS *", &[])
+        self.query("KEYS *:[vl]:*", &[])
     }
 
     /// How often the server has run a command, from scripts too.
