@@ -1,6 +1,80 @@
 //! An async loading cache for Tokio services.
+//!
+//! Give it a function that fetches a value, and it calls that once for each missing key, however
+//! many tasks ask. It can batch those calls, refresh values in the background, expire and evict
+//! them, and write through to their store.
+//!
+//! ```
+//! use larder::{BoxError, CacheBuilder};
+//! use std::time::Duration;
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), BoxError> {
+//!     let users = CacheBuilder::new()
+//!         .maximum_size(10_000)
+//!         .expire_after_write(Duration::from_secs(600))
+//!         .refresh_after_write(Duration::from_secs(60))
+//!         .build(|id: u64| async move { Ok(format!("user {id}")) })?;
+//!
+//!     assert_eq!(users.get(&7).await?, "user 7"); // a load
+//!     assert_eq!(users.get(&7).await?, "user 7"); // a hit
+//!     Ok(())
+//! }
+//! ```
+//!
+//! A cache is cheap to clone, and its clones share it. A read clones the value, so put a large one in
+//! an [`Arc`](std::sync::Arc).
+//!
+//! # Where to look
+//!
+//! | To | See |
+//! |---|---|
+//! | set the options, in code or from text | [`CacheBuilder`], [`CacheSpec`] |
+//! | read through a loader | [`AsyncLoadingCache`], [`AsyncCacheLoader`], [`loader`] |
+//! | load many keys in one query | [`AsyncBulkCacheLoader`], [`CacheBuilder::batch_window`] |
+//! | insert, invalidate, or load call by call | [`AsyncCache`] |
+//! | give each entry its own lifetime | [`Expiry`] |
+//! | ride out a failing source | [`CacheBuilder::stale_if_error`], [`CacheBuilder::load_timeout`] |
+//! | keep the cache equal to a store | [`CacheWriter`] |
+//! | see what the cache does | [`CacheStats`], [`CacheBuilder::removal_listener`] |
+//! | test without waiting | Tokio's paused time, or [`ManualClock`] |
+//!
+//! The `docs` folder of the source has a page on each of these with its limits, and one on migrating
+//! from moka, Caffeine or Guava.
+//!
+//! # Consistency
+//!
+//! - **Concurrent requests for a key share one load**, and its outcome. A value is stored before any
+//!   of them wakes. An error is not cached.
+//! - **A load belongs to the cache.** It finishes and is stored even if its callers are dropped, so
+//!   any read is safe to cancel.
+//! - **A write beats a load.** After an insert, a write or an invalidation has returned, no new read
+//!   gets the old value, or the result of a load that began before. Those who were already waiting
+//!   for that load still get its value.
+//! - **An expired value is never returned**, swept or not, unless
+//!   [`stale_if_error`](CacheBuilder::stale_if_error) asks for it. One that is only due for a refresh
+//!   is returned while it reloads.
+//! - **Each key changes atomically, and on its own.** A call for many keys, or an iteration, is no
+//!   snapshot or transaction.
+//! - **A panic in a loader, a writer or a listener** fails that one call, and leaves no key stuck.
+//!   None of the three runs under a lock, so they may call the cache.
+//!
+//! All of this holds within one cache. It learns of a change to the source only when it is told, or
+//! when the value is refreshed or expires.
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `serde` | `Serialize` and `Deserialize` for [`CacheSpec`] |
+//! | `metrics` | publishing of a named cache's statistics through the `metrics` crate |
+//! | `redis` | `RedisTier` and `CacheBuilder::shared_tier`: processes share loads and invalidations |
+//! | `redis-tls` | `redis`, and `rediss://` URLs by way of rustls |
 
 #![forbid(unsafe_code)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 // From the top layer down. A module imports only from the groups below its own.
 mod builder;
@@ -39,6 +113,8 @@ mod striped;
 
 #[cfg(test)]
 mod model;
+#[cfg(doctest)]
+mod pages;
 #[cfg(test)]
 mod schedules;
 #[cfg(test)]
@@ -65,7 +141,3 @@ pub use spec::CacheSpec;
 pub use stats::CacheStats;
 pub use store::RemovalCause;
 pub use write::CacheWriter;
-
-#[cfg(all(doctest, feature = "redis"))]
-#[doc = include_str!("../docs/redis.md")]
-struct RedisPage;
