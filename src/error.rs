@@ -78,6 +78,9 @@ impl Error {
     }
 
     /// The first error of type `E` in the chain of causes.
+    ///
+    /// An `anyhow::Error` hides the type of its outermost error when it becomes a [`BoxError`]. One
+    /// that is under a `context` can be found.
     #[must_use]
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
         std::iter::successors(self.source(), |&cause| cause.source())

@@ -21,7 +21,7 @@ use crate::striped::Striped;
 /// assert_eq!((cache.stats() - before).hit_rate(), 0.5);
 /// # Ok::<(), larder::ConfigError>(())
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct CacheStats {
     /// Reads answered from memory. A remembered absence counts if it saves a load.

@@ -25,7 +25,7 @@ use crate::write::{CacheWriter, Writes};
 /// Configures a cache. With no options it is unbounded, and nothing expires.
 ///
 /// A builder is `Clone`, so one can make many independent caches. An option that is set twice keeps
-/// its last value. One that could have no effect is a [`ConfigError`].
+/// its last value. One that conflicts with another, or lacks one that it needs, is a [`ConfigError`].
 ///
 /// ```
 /// use larder::CacheBuilder;
@@ -86,14 +86,24 @@ where
 {
     /// Builds a cache that loads one key at a time. It needs no runtime until it is used.
     ///
+    /// A closure takes the key by value, and returns a future of `Result<V, BoxError>`. That future
+    /// cannot borrow from the closure, so clone what it needs first. For other shapes, see
+    /// [`loader`](crate::loader) and [`AsyncCacheLoader`].
+    ///
     /// ```
-    /// let lengths = larder::CacheBuilder::new().build(|word: String| async move { Ok(word.len()) })?;
+    /// # #[derive(Clone)] struct Database;
+    /// # impl Database { async fn name(&self, _: u64) -> std::io::Result<String> { Ok("".into()) } }
+    /// # let db = Database;
+    /// let names = larder::CacheBuilder::new().build(move |id: u64| {
+    ///     let db = db.clone();
+    ///     async move { Ok(db.name(id).await?) }
+    /// })?;
     /// # Ok::<(), larder::ConfigError>(())
     /// ```
     ///
     /// # Errors
     ///
-    /// If options conflict, are out of range, or could have no effect. The error names them.
+    /// If options conflict, are out of range, or lack others that they need. The error names them.
     pub fn build(
         self,
         loader: impl AsyncCacheLoader<K, V>,

@@ -1,5 +1,6 @@
 //! The builder's options.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -55,7 +56,10 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Hashes keys with `hasher` in place of [`DefaultHashBuilder`](crate::DefaultHashBuilder).
-    pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H> {
+    pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H>
+    where
+        H: BuildHasher + Clone + Send + Sync + 'static,
+    {
         let Self {
             settings, parts, ..
         } = self;
@@ -164,6 +168,9 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Holds a miss of `get` for up to this long, so that the misses that follow share its bulk call.
     /// A batch that reaches [`max_batch_size`](Self::max_batch_size) leaves at once.
+    ///
+    /// Background reloads gather for as long, but for 100 ms at most. The window counts against
+    /// [`load_timeout`](Self::load_timeout), so keep it well under that.
     pub fn batch_window(mut self, window: Duration) -> Self {
         self.settings.batch_window = Some(window);
         self
@@ -192,7 +199,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Calls `listener` exactly once for each value that leaves the cache.
+    /// Calls `listener` exactly once for each value that leaves the cache, other than by the cache's
+    /// being dropped.
     ///
     /// It runs on the thread that removed the value, with no lock held, so it may call the cache. A
     /// slow listener slows that thread. A panic in it is logged.
@@ -216,6 +224,14 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///
     /// None is ever skipped, so a listener that cannot keep up has a backlog that grows, and holds its
     /// values. Watch [`listener_backlog`](crate::AsyncCache::listener_backlog).
+    ///
+    /// ```
+    /// # async fn close(_connection: String) {}
+    /// let connections = larder::CacheBuilder::new()
+    ///     .async_removal_listener(async |_id: u64, connection, _cause| close(connection).await)
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
     pub fn async_removal_listener<Fut>(
         mut self,
         listener: impl Fn(K, V, RemovalCause) -> Fut + Send + Sync + 'static,
@@ -265,8 +281,9 @@ impl<K, T: ?Sized, S> CacheBuilder<K, Arc<T>, S> {
     /// Keeps an entry only while its value has an `Arc` outside the cache. After that it is never
     /// returned, and the next sweep frees it and reports it as [`Collected`](RemovalCause::Collected).
     ///
-    /// Until that sweep, within about a second, the cache holds a strong `Arc`. So a `Weak` can still
-    /// be upgraded, and two caches that hold the same `Arc` keep it alive for each other.
+    /// Sweeps are a second apart, and further in a cache of over 200,000 entries. Until then the cache
+    /// holds a strong `Arc`. So a `Weak` can still be upgraded, and two caches that hold the same `Arc`
+    /// keep it alive for each other.
     ///
     /// ```
     /// # use std::sync::Arc;
@@ -310,7 +327,7 @@ where
     K: serde::Serialize + serde::de::DeserializeOwned,
     V: serde::Serialize + serde::de::DeserializeOwned,
 {
-    /// Shares loads and invalidations with other processes, through Redis. Needs the `redis` feature.
+    /// Shares loads and invalidations with other processes, through Redis.
     ///
     /// A miss asks Redis before the loader, and of all the processes that miss a key, one loads it.
     /// `write`, `delete` and [`invalidate_shared`](crate::AsyncCache::invalidate_shared) reach every

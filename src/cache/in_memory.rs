@@ -98,6 +98,17 @@ where
     }
 
     /// Calls [`insert`](Self::insert) for each entry in turn.
+    ///
+    /// ```
+    /// # let cache = larder::CacheBuilder::new().build_manual()?;
+    /// cache.insert_all([(1, "one"), (2, "two")]);
+    /// assert_eq!(cache.entry_count(), 2);
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// As for [`insert`](Self::insert). The entries before the one at fault stay.
     pub fn insert_all(&self, entries: impl IntoIterator<Item = (K, V)>) {
         for (key, value) in entries {
             self.insert(key, value);
@@ -143,7 +154,15 @@ where
         self.0.store.invalidate(&self.probe(key));
     }
 
-    /// Calls [`invalidate`](Self::invalidate) for each key in turn. The keys may be owned or borrowed.
+    /// Calls [`invalidate`](Self::invalidate) for each key in turn. It takes `K` or `&K`.
+    ///
+    /// ```
+    /// # let cache = larder::CacheBuilder::new().build_manual()?;
+    /// cache.insert_all([(1, "one"), (2, "two"), (3, "three")]);
+    /// cache.invalidate_keys([1, 3]);
+    /// assert_eq!(Vec::from_iter(&cache), [(2, "two")]);
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
     pub fn invalidate_keys(&self, keys: impl IntoIterator<Item = impl Borrow<K>>) {
         for key in keys {
             self.invalidate::<K>(key.borrow());
@@ -167,6 +186,14 @@ where
     }
 
     /// Drops every entry, before it returns. No load in flight is stored.
+    ///
+    /// ```
+    /// # let cache = larder::CacheBuilder::new().build_manual()?;
+    /// cache.insert(1, "one");
+    /// cache.invalidate_all();
+    /// assert_eq!(cache.entry_count(), 0);
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
     pub fn invalidate_all(&self) {
         self.0.store.invalidate_all();
     }

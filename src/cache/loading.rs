@@ -50,7 +50,7 @@ where
     ///
     /// # Errors
     ///
-    /// None is cached. The [kind](Error::kind) is one of:
+    /// An error is not cached. Its [kind](Error::kind) is one of:
     ///
     /// - `NotFound`: the source has no such key.
     /// - `Load`, `Panicked` or `TimedOut`: the load failed.
@@ -88,7 +88,11 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`get`](Self::get), `NotFound` aside. Cancellation is the same too.
+    /// As for [`get`](Self::get), `NotFound` aside.
+    ///
+    /// # Cancellation
+    ///
+    /// Dropping the returned future does not stop the load.
     #[inline]
     pub async fn get_optional<Q>(&self, key: &Q) -> Result<Option<V>, Error>
     where
@@ -142,6 +146,10 @@ where
     /// assert!(matches!(outcomes[..], [(300, Err(_)), (7, Ok(7))]));
     /// # Ok(()) }
     /// ```
+    ///
+    /// # Cancellation
+    ///
+    /// Dropping the returned future stops none of the loads.
     #[must_use = "each outcome may be an error"]
     pub async fn get_each(&self, keys: impl IntoIterator<Item = K>) -> Vec<(K, Result<V, Error>)> {
         let outcomes = self.0.0.loads.get_all(keys);
@@ -187,14 +195,19 @@ where
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
     /// # let squares = larder::CacheBuilder::new().build(|n: u64| async move { Ok(n * n) })?;
+    /// squares.insert_all([(2, 0), (3, 0)]);
     /// let cached = squares.iter().map(|(key, _)| key);
-    /// squares.refresh_all(cached).await?;
+    /// assert_eq!(squares.refresh_all(cached).await?, [(2, 4), (3, 9)].into());
     /// # Ok(()) }
     /// ```
     ///
     /// # Errors
     ///
-    /// As for [`get_all`](Self::get_all). Cancellation is the same too.
+    /// As for [`get_all`](Self::get_all). A key that fails keeps its old value.
+    ///
+    /// # Cancellation
+    ///
+    /// Dropping the returned future stops none of the reloads.
     pub async fn refresh_all(
         &self,
         keys: impl IntoIterator<Item = K>,

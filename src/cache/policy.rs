@@ -131,6 +131,14 @@ where
     }
 }
 
+impl<K, V, S> Clone for Policy<'_, K, V, S> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V, S> Copy for Policy<'_, K, V, S> {}
+
 impl<K, V, S> fmt::Debug for Policy<'_, K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Policy").field(&self.spec()).finish()

@@ -32,8 +32,9 @@ where
     /// - `Write`: the writer failed. The old value stays, unless the cache was built with
     ///   [`invalidate_on_write_error`](crate::CacheBuilder::invalidate_on_write_error).
     /// - `Panicked` or `Shutdown`: if the writer had been called, the store's state is unknown, so the
-    ///   key is invalidated.
-    /// - `Recursive`: the writer was called for this key, and is what called this.
+    ///   key is invalidated. So it is if the weigher or the [`Expiry`](crate::Expiry) panics, though
+    ///   the store then has the new value.
+    /// - `Recursive`: the writer called this, and would have waited for itself, as for its own key.
     /// - `NoWriter`: the cache has none.
     /// - `Undelivered`: the write succeeded, but the shared tier could not be told; see
     ///   [`invalidate_shared`](Self::invalidate_shared).
@@ -57,7 +58,11 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`write`](Self::write), which also describes cancellation.
+    /// As for [`write`](Self::write).
+    ///
+    /// # Cancellation
+    ///
+    /// Once the returned future has been polled, the delete finishes even if it is dropped.
     pub async fn delete<Q>(&self, key: &Q) -> Result<(), Error>
     where
         K: Borrow<Q>,
@@ -81,10 +86,14 @@ where
     /// # Errors
     ///
     /// The error names the keys that failed, for a reason listed under [`write`](Self::write). The
-    /// others are in both the store and the cache. Cancellation is as for `write`.
+    /// others are in both the store and the cache.
     ///
     /// `Undelivered` names every key, though all were written. If the writer also refused some, the
     /// error is the writer's, and names those alone.
+    ///
+    /// # Cancellation
+    ///
+    /// Once the returned future has been polled, the batch finishes even if it is dropped.
     pub async fn write_all(
         &self,
         entries: impl IntoIterator<Item = (K, V)>,
@@ -103,7 +112,11 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`write_all`](Self::write_all), which also describes cancellation.
+    /// As for [`write_all`](Self::write_all).
+    ///
+    /// # Cancellation
+    ///
+    /// Once the returned future has been polled, the batch finishes even if it is dropped.
     pub async fn delete_all(
         &self,
         keys: impl IntoIterator<Item = K>,

@@ -1,10 +1,13 @@
 //! Lifetimes chosen entry by entry.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Gives each entry its own lifetime and refresh time. A lifetime of `None` means for ever.
 ///
-/// A closure `Fn(&K, &V) -> Option<Duration>` is an `Expiry` that applies on create and update.
+/// A closure `Fn(&K, &V) -> Option<Duration>` is an `Expiry` that applies on create and update. Both
+/// its parameters must be annotated as references, if only with `&_`.
+///
 /// With `expire_after_write` or `expire_after_access` also set, the earliest deadline wins.
 ///
 /// These methods run while part of the cache is locked: keep them quick, and do not call the cache
@@ -79,5 +82,34 @@ where
 {
     fn expire_after_create(&self, key: &K, value: &V) -> Option<Duration> {
         self(key, value)
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<K, V, E: Expiry<K, V> + ?Sized> Expiry<K, V> for Arc<E> {
+    fn expire_after_create(&self, key: &K, value: &V) -> Option<Duration> {
+        (**self).expire_after_create(key, value)
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &K,
+        value: &V,
+        remaining: Option<Duration>,
+    ) -> Option<Duration> {
+        (**self).expire_after_update(key, value, remaining)
+    }
+
+    fn expire_after_read(
+        &self,
+        key: &K,
+        value: &V,
+        remaining: Option<Duration>,
+    ) -> Option<Duration> {
+        (**self).expire_after_read(key, value, remaining)
+    }
+
+    fn refresh_after(&self, key: &K, value: &V) -> Option<Duration> {
+        (**self).refresh_after(key, value)
     }
 }

@@ -37,6 +37,7 @@ use crate::error::BoxError;
 /// ```
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a writer of `{V}` values for `{K}` keys",
+    label = "not a writer",
     note = "implement `CacheWriter<{K}, {V}>` for it, under `#[larder::async_trait]`"
 )]
 #[async_trait]
@@ -95,6 +96,7 @@ where
     }
 }
 
+#[diagnostic::do_not_recommend]
 #[async_trait]
 impl<K, V, W> CacheWriter<K, V> for Arc<W>
 where
