@@ -334,7 +334,8 @@ where
     /// process. A hit does no I/O, and while Redis is down a miss goes straight to the loader.
     ///
     /// Equal keys must serialize to the same bytes. The cache drops its local entries each time it
-    /// subscribes to invalidations, the first time included, so warm it with `get_all`, not `insert`.
+    /// subscribes to invalidations again. What `insert` stores before the first subscription can be
+    /// dropped too, so warm it with `get_all`.
     ///
     /// ```no_run
     /// use larder::{CacheBuilder, RedisTier};
