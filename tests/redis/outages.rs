@@ -160,7 +160,8 @@ async fn too_many_undelivered_invalidations_clear_the_namespace_and_no_other() {
     redis.run("ACL SETUSER default +del");
     until_dropped(&b, 99_999).await;
     let keys = redis.keys();
-    assert!(keys.len() == 1 && keys[0].starts_with(b"larder:1:4:abcd:"));
+    assert_eq!(keys.len(), 1, "{keys:?}");
+    assert!(keys[0].starts_with(b"larder:1:4:abcd:"));
     assert!(other.contains_key(&99_999));
 }
 

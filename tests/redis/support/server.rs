@@ -94,9 +94,9 @@ impl Redis {
         self.query("EXISTS", &[&lease_key(key)])
     }
 
-    /// The copies and the leases.
+    /// The copies and the leases, but for the lease on no key that a recovering cache takes.
     pub fn keys(&self) -> Vec<Vec<u8>> {
-        self.query("KEYS *:[vl]:*", &[])
+        self.query("KEYS *:[vl]:?*", &[])
     }
 
     /// How often the server has run a command, from scripts too.
