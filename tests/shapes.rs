@@ -115,3 +115,37 @@ fn an_arc_of_an_expiry_is_the_same_expiry() {
     let shared: Arc<dyn Expiry<(), ()>> = Arc::new(Distinct);
     assert_eq!(answers(shared), answers(Distinct));
 }
+
+#[tokio::test]
+async fn a_call_for_many_keys_is_send_whatever_its_iterator() -> anyhow::Result<()> {
+    let cache = CacheBuilder::new().build(async |n: u64| Ok(n))?;
+    let pages = vec![vec![1, 2], vec![3]];
+    let counts = tokio::spawn(async move {
+        let nested = || pages.iter().map(|page| page.iter().copied());
+        let local = || {
+            let step = std::rc::Rc::new(10);
+            (0..2).map(move |n| n * *step)
+        };
+        let load = async |keys: Vec<u64>| Ok(keys.into_iter().map(|n| (n, n)));
+        anyhow::Ok([
+            cache.get_all(nested().flatten()).await?.len(),
+            cache.get_each(local()).await.len(),
+            cache.refresh_all(local()).await?.len(),
+            cache.get_all_with(local(), load).await?.len(),
+            cache
+                .write_all(local().zip(local()))
+                .await
+                .unwrap_err()
+                .failed_keys()
+                .len(),
+            cache
+                .delete_all(nested().flatten())
+                .await
+                .unwrap_err()
+                .failed_keys()
+                .len(),
+        ])
+    });
+    assert_eq!(counts.await??, [3, 2, 2, 2, 2, 3]);
+    Ok(())
+}

@@ -131,8 +131,12 @@ where
     /// # Cancellation
     ///
     /// Dropping the returned future stops none of the loads.
-    pub async fn get_all(&self, keys: impl IntoIterator<Item = K>) -> Result<HashMap<K, V>, Error> {
-        collect_found(self.0.0.loads.get_all(keys), Outcome::into_optional).await
+    pub fn get_all(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> impl Future<Output = Result<HashMap<K, V>, Error>> {
+        let keys = Vec::from_iter(keys);
+        async { collect_found(self.0.0.loads.get_all(keys), Outcome::into_optional).await }
     }
 
     /// Like [`get_all`](Self::get_all), but gives each distinct key its own outcome, in the order
@@ -150,13 +154,17 @@ where
     /// # Cancellation
     ///
     /// Dropping the returned future stops none of the loads.
-    #[must_use = "each outcome may be an error"]
-    pub async fn get_each(&self, keys: impl IntoIterator<Item = K>) -> Vec<(K, Result<V, Error>)> {
-        let outcomes = self.0.0.loads.get_all(keys);
-        let outcomes = outcomes.wait().await;
-        outcomes
-            .map(|(key, outcome)| (key, outcome.into_required()))
-            .collect()
+    pub fn get_each(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+    ) -> impl Future<Output = Vec<(K, Result<V, Error>)>> {
+        let keys = Vec::from_iter(keys);
+        async {
+            let outcomes = self.0.0.loads.get_all(keys).wait().await;
+            outcomes
+                .map(|(key, outcome)| (key, outcome.into_required()))
+                .collect()
+        }
     }
 
     /// Reloads a key now, whatever its age, or loads it if it is not cached. It returns once the cache
@@ -208,11 +216,12 @@ where
     /// # Cancellation
     ///
     /// Dropping the returned future stops none of the reloads.
-    pub async fn refresh_all(
+    pub fn refresh_all(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<HashMap<K, V>, Error> {
-        collect_found(self.0.0.loads.refresh_all(keys), Outcome::into_refreshed).await
+    ) -> impl Future<Output = Result<HashMap<K, V>, Error>> {
+        let keys = Vec::from_iter(keys);
+        async { collect_found(self.0.0.loads.refresh_all(keys), Outcome::into_refreshed).await }
     }
 }
 

@@ -1,4 +1,7 @@
 //! The public handles. They hash the key, and leave the rest to the layers below.
+//!
+//! A method that takes an iterator drains it before making its future, which is then `Send` whatever
+//! the iterator is. Nothing else happens until that future is polled.
 
 mod in_memory;
 mod iter;
@@ -148,20 +151,20 @@ where
     /// # Cancellation
     ///
     /// Dropping the returned future does not stop the load.
-    pub async fn get_all_with<Fut, Pairs>(
+    pub fn get_all_with<Fut, Pairs>(
         &self,
         keys: impl IntoIterator<Item = K>,
         load: impl FnOnce(Vec<K>) -> Fut,
-    ) -> Result<HashMap<K, V>, Error>
+    ) -> impl Future<Output = Result<HashMap<K, V>, Error>>
     where
         Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
         Pairs: IntoIterator<Item = (K, V)>,
     {
-        collect_found(
-            self.0.loads.get_all_with(keys, load),
-            Outcome::into_optional,
-        )
-        .await
+        let keys = Vec::from_iter(keys);
+        async {
+            let outcomes = self.0.loads.get_all_with(keys, load);
+            collect_found(outcomes, Outcome::into_optional).await
+        }
     }
 
     /// Removes all that is due, and returns once the listeners have been told of every removal so far

@@ -94,12 +94,12 @@ where
     /// # Cancellation
     ///
     /// Once the returned future has been polled, the batch finishes even if it is dropped.
-    pub async fn write_all(
+    pub fn write_all(
         &self,
         entries: impl IntoIterator<Item = (K, V)>,
-    ) -> Result<(), BatchWriteError<K>> {
+    ) -> impl Future<Output = Result<(), BatchWriteError<K>>> {
         let change = Change::write_all(&self.0.store.keys, entries);
-        self.0.writes.submit(change).await
+        self.0.writes.submit(change)
     }
 
     /// Deletes keys in one call of the writer.
@@ -117,11 +117,11 @@ where
     /// # Cancellation
     ///
     /// Once the returned future has been polled, the batch finishes even if it is dropped.
-    pub async fn delete_all(
+    pub fn delete_all(
         &self,
         keys: impl IntoIterator<Item = K>,
-    ) -> Result<(), BatchWriteError<K>> {
+    ) -> impl Future<Output = Result<(), BatchWriteError<K>>> {
         let change = Change::delete_all(&self.0.store.keys, keys);
-        self.0.writes.submit(change).await
+        self.0.writes.submit(change)
     }
 }
