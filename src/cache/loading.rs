@@ -171,7 +171,9 @@ where
     /// is updated; until then reads get the old value. `None` means that the key no longer exists.
     ///
     /// It joins a load that is already in flight, which may have read the source before this call. To
-    /// rule that out, [`invalidate`](AsyncCache::invalidate) and then [`get`](Self::get).
+    /// rule that out, [`invalidate`](AsyncCache::invalidate) and then [`get`](Self::get). With a shared
+    /// tier it also takes a fresher copy from there, which
+    /// [`invalidate_shared`](AsyncCache::invalidate_shared) rules out.
     ///
     /// ```
     /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {

@@ -83,6 +83,15 @@ impl Limiter {
         }
     }
 
+    /// Whether the queue is stalled, and some seat waits for `job`.
+    pub fn is_held_up_by(&self, job: JobId) -> bool {
+        let state = self.state.lock();
+        Graph::with(|graph| {
+            let waits_for_it = |(_, top)| graph.find(top, |other| other == job).is_some();
+            state.is_stalled(graph) && state.tops().any(waits_for_it)
+        })
+    }
+
     #[cfg(test)]
     pub fn is_idle(&self) -> bool {
         let state = self.state.lock();
@@ -164,7 +173,7 @@ impl State {
         }
     }
 
-    /// Returns whether the queue is stalled even so: every seat waits for some other job.
+    /// Returns whether the queue is stalled even so.
     fn lend_seats(&mut self) -> bool {
         !self.queue.is_empty()
             && Graph::with(|graph| {
@@ -176,9 +185,14 @@ impl State {
                         self.admit(job, seat);
                     }
                 }
-                let is_waiting = |(_, top)| graph.find(top, |job| job != top).is_some();
-                !self.queue.is_empty() && self.tops().all(is_waiting)
+                self.is_stalled(graph)
             })
+    }
+
+    /// Whether jobs are queued, and every seat waits for some other job.
+    fn is_stalled(&self, graph: &Graph) -> bool {
+        let is_waiting = |(_, top)| graph.find(top, |job| job != top).is_some();
+        !self.queue.is_empty() && self.tops().all(is_waiting)
     }
 
     fn admit(&mut self, job: JobId, seat: usize) {

@@ -40,6 +40,11 @@ impl<K: Key, V: Value> Claim<K, V> {
         duty.is_some_and(|(ticket, _)| self.store.is_overruled(ticket))
     }
 
+    /// The job that the flight's waiters wait for.
+    pub fn job(&self) -> Option<JobId> {
+        self.duty.as_ref().map(|(ticket, _)| ticket.job)
+    }
+
     /// Names the job that is going to answer. It must not have started.
     pub fn assign(&mut self, job: JobId) {
         if let Some((ticket, _)) = &mut self.duty {

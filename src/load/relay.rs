@@ -150,6 +150,7 @@ impl<K: Key, V: Value> Relay<K, V> {
             self.look(Look::Again).await;
         }
         while !store.closing.is_closed() {
+            self.free_the_queue();
             // Given work runs once and loads all its keys, so with it there is no more to wait for.
             let is_last_call = self.given.is_some() && !self.to_load.is_empty();
             if is_last_call || began.elapsed() >= self.tier.timing.max_lease_wait {
@@ -255,6 +256,20 @@ impl<K: Key, V: Value> Relay<K, V> {
             Ok(will_do) => will_do.then(|| catch(|| value.map(loaded))),
             Err(panic) => Some(Err(panic)),
         }
+    }
+
+    /// Stops waiting for the keys that stall this cache's queue of loads. Their holder may have them
+    /// queued behind loaders that wait for keys in this queue.
+    fn free_the_queue(&mut self) {
+        let Some(limiter) = &self.loads.limiter else {
+            return;
+        };
+        let stalls = |(request, _): &mut (Request<K, V>, Want)| {
+            let job = request.claim.job();
+            job.is_some_and(|job| limiter.is_held_up_by(job))
+        };
+        let stalling = self.sought.extract_if(.., stalls);
+        self.to_load.extend(stalling.map(|(request, _)| request));
     }
 
     fn load(&mut self) -> Vec<Subscription<()>> {

@@ -1,8 +1,9 @@
 //! A tier that many processes share: what is asked of it, and what is done when it fails.
 //!
 //! A [`Remote`] holds copies and leases under names, and passes invalidations on. This layer turns
-//! keys and values into its bytes ([`format`]), bounds every call and stops calling while it is down
-//! ([`health`]), and runs one task that hears invalidations and brings the tier back ([`keeper`]).
+//! keys and values into its bytes ([`format`](mod@format)), bounds every call and stops calling
+//! while it is down ([`health`]), and runs one task that hears invalidations and brings the tier
+//! back ([`keeper`]).
 //!
 //! Two orders keep stale values out. A change drops the shared copy *before* the local one, so the
 //! local one cannot be refilled from it. And a copy is stored only under a lease that was taken

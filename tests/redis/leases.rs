@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use futures::future::{join, join_all};
 use larder::{AsyncBulkCacheLoader, Batch, BoxError, ErrorKind, async_trait};
+use tokio::sync::Barrier;
 
 use crate::support::*;
 
@@ -243,6 +244,31 @@ async fn a_loader_may_call_the_cache_under_a_limit_but_not_for_its_own_key() {
     assert_eq!(get(cache, 10).await, 10);
     let error = soon(cache.get(&99)).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Recursive);
+}
+
+#[tokio::test]
+async fn limited_caches_whose_loaders_wait_for_each_others_queued_keys_do_not_deadlock() {
+    let (redis, both_have_queued) = (Redis::start(), Arc::new(Barrier::new(2)));
+    let limited = || {
+        let slot = Arc::new(OnceLock::<Cache>::new());
+        let (inner, barrier) = (slot.clone(), both_have_queued.clone());
+        let load = move |key: u32| {
+            let (cache, barrier) = (inner.get().unwrap().clone(), barrier.clone());
+            async move {
+                if key >= 10 {
+                    return Ok(key);
+                }
+                barrier.wait().await;
+                Ok(cache.get(&(11 - key)).await?)
+            }
+        };
+        let builder = builder(redis.tier()).max_concurrent_loads(1);
+        slot.get_or_init(|| builder.build(load).unwrap()).clone()
+    };
+    let (a, b) = (limited(), limited());
+
+    let (first, second) = soon(join(a.get_all([0, 10]), b.get_all([1, 11]))).await;
+    assert_eq!((first.unwrap()[&0], second.unwrap()[&1]), (11, 10));
 }
 
 #[tokio::test]
