@@ -177,3 +177,21 @@ impl<K> Drop for Turn<K> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::hasher::DefaultHashBuilder;
+
+    #[test]
+    fn a_large_batch_leaves_no_memory_behind() {
+        let (order, job) = (Arc::<Order<u32>>::default(), JobId::new());
+        let keys = Keys::new(DefaultHashBuilder::default(), None);
+        let wanted = (0..1000).map(|key| (key, keys.probe(&key).hash)).collect();
+
+        let turn = order.enqueue(&keys, wanted, job, &Owner::new(job), || Ok(()));
+        assert_eq!(order.line_count(), 1000);
+        drop(turn);
+        assert_eq!(order.0.lock().lines.capacity(), 0);
+    }
+}
