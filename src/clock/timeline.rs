@@ -33,6 +33,8 @@ pub(crate) struct Timeline {
     kernel_offset: AtomicU64,
     /// The current-thread runtime whose time applies on threads that have no runtime.
     pausable: Mutex<Option<Handle>>,
+    /// Keeps those threads' hits off the lock while there is no such runtime.
+    has_pausable: AtomicBool,
 }
 
 impl Timeline {
@@ -44,6 +46,7 @@ impl Timeline {
             use_coarse: AtomicBool::new(false),
             kernel_offset: AtomicU64::new(0),
             pausable: Mutex::new(None),
+            has_pausable: AtomicBool::new(false),
         }
     }
 
@@ -60,7 +63,7 @@ impl Timeline {
         }
         self.place(match &self.custom {
             Some(clock) => clock.now(),
-            None if Runtime::is_present() => tokio_now(),
+            None if !self.has_pausable.load(Acquire) || Runtime::is_present() => tokio_now(),
             None => now_on(self.pausable.lock().as_ref()),
         })
     }
@@ -87,6 +90,7 @@ impl Timeline {
         self.kernel_offset.store(offset.unwrap_or(0), Relaxed);
         self.use_coarse.store(real_time, Release);
         *self.pausable.lock() = runtime.handle().filter(|_| !real_time).cloned();
+        self.has_pausable.store(!real_time, Release);
     }
 
     /// Lets go of a runtime that has ended, keeping any lead that its paused clock had built up.
@@ -98,6 +102,7 @@ impl Timeline {
             let skew = self.skew.load(Relaxed).saturating_add(nanos(lead));
             self.skew.store(skew, Relaxed);
         }
+        self.has_pausable.store(false, Release);
     }
 
     #[inline]
@@ -123,4 +128,22 @@ fn tokio_now() -> Instant {
 fn now_on(runtime: Option<&Handle>) -> Instant {
     let _context = runtime.map(Handle::enter);
     tokio_now()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::channel;
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn with_no_runtime_anywhere_the_time_is_read_without_a_lock() {
+        let (timeline, (tell, told)) = (Timeline::new(None), channel());
+        std::thread::scope(|scope| {
+            let _held = timeline.pausable.lock();
+            scope.spawn(|| tell.send(timeline.now()));
+            assert!(told.recv_timeout(Duration::from_secs(60)).unwrap() >= START);
+        });
+    }
 }

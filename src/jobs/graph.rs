@@ -1,10 +1,10 @@
 //! The wait-for graph. Only jobs appear in it, so ordinary callers never take its lock.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock, Weak};
 
 use foldhash::{HashMap, HashSet};
-use slab::Slab;
 
 use super::JobId;
 #[cfg(not(test))]
@@ -30,14 +30,14 @@ impl Owner {
     }
 }
 
-fn job_of(owner: &Weak<Owner>) -> Option<JobId> {
+pub(super) fn job_of(owner: &Weak<Owner>) -> Option<JobId> {
     Some(JobId(owner.upgrade()?.0.load(SeqCst)))
 }
 
 /// One job waiting for another, for as long as this lives.
 pub(crate) struct Edge {
     from: JobId,
-    index: usize,
+    number: u64,
 }
 
 impl Edge {
@@ -56,24 +56,26 @@ impl Edge {
 
 impl Drop for Edge {
     fn drop(&mut self) {
-        let mut graph = GRAPH.lock();
-        if let Some(edges) = graph.edges.get_mut(&self.from) {
-            edges.remove(self.index);
-            if edges.is_empty() {
-                graph.edges.remove(&self.from);
-            }
-        }
+        GRAPH.lock().remove(self.from, self.number);
     }
+}
+
+/// Whether one of `waiters` is `job`, or waits for it however indirectly.
+pub(crate) fn is_awaited_by(job: JobId, waiters: &HashSet<JobId>) -> bool {
+    let mut graph = GRAPH.lock();
+    let leads_to_job = |&waiter: &JobId| graph.find(waiter, |other| other == job).is_some();
+    waiters.contains(&job) || waiters.iter().any(leads_to_job)
 }
 
 #[derive(Default)]
 pub(super) struct Graph {
-    edges: HashMap<JobId, Slab<Weak<Owner>>>,
+    edges: HashMap<JobId, BTreeMap<u64, Weak<Owner>>>,
+    edges_made: u64,
 }
 
 impl Graph {
-    pub fn with<T>(inspect: impl FnOnce(&Self) -> T) -> T {
-        inspect(&GRAPH.lock())
+    pub fn with<T>(inspect: impl FnOnce(&mut Self) -> T) -> T {
+        inspect(&mut GRAPH.lock())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -81,25 +83,55 @@ impl Graph {
     }
 
     /// A `wanted` job among `start` and all that it waits for, however indirectly.
-    pub fn find(&self, start: JobId, wanted: impl Fn(JobId) -> bool) -> Option<JobId> {
+    pub fn find(&mut self, start: JobId, wanted: impl Fn(JobId) -> bool) -> Option<JobId> {
+        // A waiter may be slow to drop its ended edges, and each search would pass them again.
+        let mut ended = Vec::new();
+        let found = self.search(start, wanted, &mut ended);
+        for (from, number) in ended {
+            self.remove(from, number);
+        }
+        found
+    }
+
+    fn search(
+        &self,
+        start: JobId,
+        wanted: impl Fn(JobId) -> bool,
+        ended: &mut Vec<(JobId, u64)>,
+    ) -> Option<JobId> {
         if wanted(start) {
             return Some(start);
         }
-        let mut to_visit = vec![self.edges.get(&start)?];
+        let mut to_visit = vec![self.edges.get_key_value(&start)?];
         let mut seen = HashSet::default();
-        while let Some(edges) = to_visit.pop() {
-            for job in edges.iter().filter_map(|(_, owner)| job_of(owner)) {
-                if wanted(job) {
-                    return Some(job);
+        while let Some((&from, edges)) = to_visit.pop() {
+            for (&number, owner) in edges {
+                match job_of(owner) {
+                    Some(job) if wanted(job) => return Some(job),
+                    Some(job) => {
+                        let onward = self.edges.get_key_value(&job);
+                        to_visit.extend(onward.filter(|_| seen.insert(job)));
+                    }
+                    None => ended.push((from, number)),
                 }
-                to_visit.extend(self.edges.get(&job).filter(|_| seen.insert(job)));
             }
         }
         None
     }
 
     fn insert(&mut self, from: JobId, to: Weak<Owner>) -> Edge {
-        let index = self.edges.entry(from).or_default().insert(to);
-        Edge { from, index }
+        self.edges_made += 1;
+        let number = self.edges_made;
+        self.edges.entry(from).or_default().insert(number, to);
+        Edge { from, number }
+    }
+
+    fn remove(&mut self, from: JobId, number: u64) {
+        if let Some(edges) = self.edges.get_mut(&from) {
+            edges.remove(&number);
+            if edges.is_empty() {
+                self.edges.remove(&from);
+            }
+        }
     }
 }

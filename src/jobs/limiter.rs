@@ -87,8 +87,9 @@ impl Limiter {
     pub fn is_held_up_by(&self, job: JobId) -> bool {
         let state = self.state.lock();
         Graph::with(|graph| {
+            let is_stalled = state.is_stalled(graph);
             let waits_for_it = |(_, top)| graph.find(top, |other| other == job).is_some();
-            state.is_stalled(graph) && state.tops().any(waits_for_it)
+            is_stalled && state.tops().any(waits_for_it)
         })
     }
 
@@ -98,11 +99,12 @@ impl Limiter {
         state.queue.len() + state.queued.len() + state.seats.len() + state.seated.len() == 0
     }
 
-    /// Lets every seated job that now waits for a queued one lend its seat.
-    pub(super) fn edge_added() {
+    /// Lets every seated job that now waits for a queued one, by way of `awaited`, lend its seat.
+    pub(super) fn edge_added(awaited: JobId) {
         let mut any_stalled = false;
         for limiter in all_limiters() {
-            any_stalled |= limiter.state.lock().lend_seats();
+            let mut state = limiter.state.lock();
+            any_stalled |= state.holds_up(awaited) && state.lend_seats();
         }
         if any_stalled {
             break_deadlock();
@@ -135,10 +137,10 @@ fn break_deadlock() {
                 .iter()
                 .position(|state| state.queued.contains_key(&job))
         };
-        let awaited = |stuck: &_, top| graph.find(top, |job| queue_of(stuck, job).is_some());
+        let mut awaited = |stuck: &_, top| graph.find(top, |job| queue_of(stuck, job).is_some());
 
         // One seat that is going to be freed keeps a queue moving, and so those who wait for it.
-        let has_way_out =
+        let mut has_way_out =
             |stuck: &_, state: &State| state.tops().any(|(_, top)| awaited(stuck, top).is_none());
         while let Some(moving) = stuck.iter().position(|state| has_way_out(&stuck, state)) {
             drop(stuck.remove(moving));
@@ -173,6 +175,12 @@ impl State {
         }
     }
 
+    /// Whether `job` is queued here, or waits for one that is.
+    fn holds_up(&self, job: JobId) -> bool {
+        let is_queued = |job| self.queued.contains_key(&job);
+        !self.queue.is_empty() && Graph::with(|graph| graph.find(job, is_queued).is_some())
+    }
+
     /// Returns whether the queue is stalled even so.
     fn lend_seats(&mut self) -> bool {
         !self.queue.is_empty()
@@ -190,7 +198,7 @@ impl State {
     }
 
     /// Whether jobs are queued, and every seat waits for some other job.
-    fn is_stalled(&self, graph: &Graph) -> bool {
+    fn is_stalled(&self, graph: &mut Graph) -> bool {
         let is_waiting = |(_, top)| graph.find(top, |job| job != top).is_some();
         !self.queue.is_empty() && self.tops().all(is_waiting)
     }

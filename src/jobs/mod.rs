@@ -9,12 +9,12 @@ mod job;
 mod limiter;
 mod promise;
 
-pub(crate) use graph::{Edge, Owner};
+pub(crate) use graph::{Edge, Owner, is_awaited_by};
 pub(crate) use job::JobId;
 pub(crate) use limiter::{Limiter, Permit, Priority};
 pub(crate) use promise::{Promise, Subscription, Wait, wait_for};
 
 #[cfg(test)]
 pub(crate) fn no_job_waits() -> bool {
-    graph::Graph::with(graph::Graph::is_empty)
+    graph::Graph::with(|graph| graph.is_empty())
 }

@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use futures::channel::oneshot;
 use futures::future::{FutureExt, Shared};
 
+use super::graph::job_of;
 use super::{Edge, JobId, Limiter, Owner};
 use crate::error::{Error, ErrorKind};
 
@@ -15,8 +16,10 @@ pub(crate) fn wait_for(owner: Weak<Owner>) -> Result<Option<Edge>, Error> {
     let Some(job) = JobId::current() else {
         return Ok(None);
     };
-    let edge = Edge::checked(job, owner).ok_or(Error::new(ErrorKind::Recursive))?;
-    Limiter::edge_added();
+    let edge = Edge::checked(job, owner.clone()).ok_or(Error::new(ErrorKind::Recursive))?;
+    if let Some(awaited) = job_of(&owner) {
+        Limiter::edge_added(awaited);
+    }
     Ok(Some(edge))
 }
 

@@ -176,12 +176,13 @@ impl<K: Key, V: Value> Loads<K, V> {
         let batch = Arc::new(Batch::new(&self.store, requests, job));
         let ended = Promise::new(job);
         let subscription = ended.subscribe();
+        let noted = (self.store.settings.batch_window).map(|_| self.window.note_call(job));
         match catch(|| work_for(batch.clone())) {
             Ok(work) => self.run(
                 self.call(order, job, batch.keys().len(), work),
                 move |result| {
                     batch.conclude(result);
-                    drop(batch);
+                    drop((batch, noted));
                     let _ = ended.keep(());
                 },
             ),

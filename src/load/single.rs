@@ -73,8 +73,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         }
         let (pending, request) = self.request(start);
         match self.store.settings.batch_window {
-            // A load within a load goes at once: a batch that it shared could be waiting for it.
-            Some(window) if purpose == Purpose::Miss && JobId::current().is_none() => {
+            Some(window) if purpose == Purpose::Miss && self.window.admits_caller() => {
                 self.join_window(request, window);
             }
             _ => drop(self.dispatch(vec![request], &self.order(purpose))),

@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashSet;
 use futures::channel::oneshot;
 use futures::future::select;
 use tracing::Span;
@@ -11,15 +12,48 @@ use tracing::Span;
 use super::Loads;
 use super::call::{Order, Purpose};
 use super::claim::Request;
-use crate::jobs::JobId;
+use crate::jobs::{JobId, is_awaited_by};
 use crate::shim::Mutex;
 use crate::store::{Key, KeyIndex, Value};
 
-pub(super) struct Window<K, V>(Mutex<Option<Gathering<K, V>>>);
+pub(super) struct Window<K, V> {
+    open: Mutex<Option<Gathering<K, V>>>,
+    /// The cache's bulk calls that have yet to end.
+    calls: Arc<Mutex<HashSet<JobId>>>,
+}
 
 impl<K, V> Default for Window<K, V> {
     fn default() -> Self {
-        Self(Mutex::new(None))
+        Self {
+            open: Mutex::new(None),
+            calls: Arc::default(),
+        }
+    }
+}
+
+impl<K, V> Window<K, V> {
+    /// Whether a miss of the calling code may wait for company. One that the cache's own loader
+    /// waits for may not: another key of the batch that it joined could need that loader's answer.
+    pub fn admits_caller(&self) -> bool {
+        JobId::current().is_none_or(|job| !is_awaited_by(job, &self.calls.lock()))
+    }
+
+    pub fn note_call(&self, job: JobId) -> NotedCall {
+        self.calls.lock().insert(job);
+        let calls = self.calls.clone();
+        NotedCall { calls, job }
+    }
+}
+
+/// The window knows of a bulk call for as long as this lives.
+pub(super) struct NotedCall {
+    calls: Arc<Mutex<HashSet<JobId>>>,
+    job: JobId,
+}
+
+impl Drop for NotedCall {
+    fn drop(&mut self) {
+        self.calls.lock().remove(&self.job);
     }
 }
 
@@ -41,7 +75,7 @@ impl<K, V> Timer<K, V> {
     fn take_gathering(&self) -> Option<Gathering<K, V>> {
         self.loads
             .window
-            .0
+            .open
             .lock()
             .take_if(|open| open.id == self.gathering)
     }
@@ -57,7 +91,7 @@ impl<K: Key, V: Value> Loads<K, V> {
     pub(super) fn join_window(self: &Arc<Self>, request: Request<K, V>, window: Duration) {
         let asker = Span::current();
         let mut new_timer = None;
-        let mut open = self.window.0.lock();
+        let mut open = self.window.open.lock();
         let gathering = open.get_or_insert_with(|| {
             let (id, (stop, stopped)) = (JobId::new(), oneshot::channel());
             new_timer = Some((id, stopped));

@@ -4,8 +4,10 @@
 mod metrics;
 mod task;
 
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures::future::{FutureExt, select};
 use tokio::task::yield_now;
 
 use crate::error::catch;
@@ -55,15 +57,23 @@ impl<K: Key, V: Value> Maintenance<K, V> {
         let Ok(_waiting) = store.listeners.wait_for() else {
             return;
         };
-        let reported = store.removals_reported();
-        if store.listeners.backlog() > 0 {
-            let post = store.alarm.summon();
-            match post.filter(|post| store.host.can_rely_on(&post.runtime)) {
-                Some(post) => post.backlog_bell.notify_one(),
-                None => store.listeners.deliver(|| false).await,
-            }
+        let mut reported = pin!(store.removals_reported());
+        if reported.as_mut().now_or_never().is_none() {
+            select(pin!(self.keep_listener_fed()), reported).await;
         }
-        reported.await;
+    }
+
+    /// Leaves the async listener to a background task for as long as one can be counted on, and
+    /// then feeds it here. Never returns.
+    async fn keep_listener_fed(&self) {
+        let store = &self.store;
+        while let Some(post) = store.alarm.summon()
+            && store.host.can_rely_on(&post.runtime)
+        {
+            post.backlog_bell.notify_one();
+            post.relieved().await;
+        }
+        store.listeners.keep_delivering().await;
     }
 
     async fn expire(&self, segment: usize) {

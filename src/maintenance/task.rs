@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{join, select};
+use futures::future::{FutureExt, join, select};
 use tokio::task::yield_now;
 
 use super::Maintenance;
@@ -18,6 +18,9 @@ use crate::store::{Key, PATROL_PERIOD, Sweep, Value};
 /// A user's clock can jump, and cannot say when it does.
 const LONGEST_SLEEP_ON_CUSTOM_CLOCK: Duration = Duration::from_secs(1);
 
+/// However long `batch_window` is, a reload waits no longer than this for company.
+const LONGEST_GATHERING: Duration = Duration::from_millis(100);
+
 /// A look over every entry is spaced out so that it takes a small share of one core.
 const PATROL_PERIOD_PER_WEAK_ENTRY: Nanos = 5_000;
 
@@ -25,7 +28,8 @@ pub(super) fn spawn<K: Key, V: Value>(maintenance: Arc<Maintenance<K, V>>, post:
     let runtime = post.runtime.clone();
     let task = Task { maintenance, post };
     runtime.spawn(async move {
-        join(task.keep_schedule(), task.feed_listener()).await;
+        let duties = join(task.keep_schedule(), task.feed_listener());
+        select(pin!(task.gather_reloads()), pin!(duties)).await;
     });
 }
 
@@ -43,6 +47,22 @@ impl<K, V> Drop for Task<K, V> {
 impl<K: Key, V: Value> Task<K, V> {
     fn is_over(&self) -> bool {
         self.post.is_relieved() || self.maintenance.store.closing.is_closed()
+    }
+
+    /// Asks for a pass whenever reloads are queued. Nobody waits for a reload, so under
+    /// `batch_window` it too waits for company, by Tokio's time whatever the cache's clock.
+    async fn gather_reloads(&self) {
+        let (store, bell) = (&self.maintenance.store, &self.post.reload_bell);
+        loop {
+            bell.notified().await;
+            if let Some(window) = store.settings.batch_window {
+                store.host.sleep(window.min(LONGEST_GATHERING)).await;
+                // The reloads that were queued meanwhile are part of this pass.
+                bell.notified().now_or_never();
+            }
+            store.alarm.keep(0);
+            self.post.schedule_bell.notify_one();
+        }
     }
 
     async fn keep_schedule(&self) {

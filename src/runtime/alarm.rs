@@ -19,9 +19,12 @@ pub(crate) struct Post {
     pub runtime: Runtime,
     /// Rings when the time to wake has moved forward.
     pub schedule_bell: Notify,
+    /// Rings when a reload has been queued.
+    pub reload_bell: Notify,
     /// Rings when the async listener has something to hear.
     pub backlog_bell: Notify,
     relieved: AtomicBool,
+    relief_bell: Notify,
     /// Of the task, on its way to this post.
     moves: Option<Moves>,
 }
@@ -48,13 +51,22 @@ impl Moves {
 }
 
 impl Post {
-    /// Whether the task should end: the cache is gone, or another task has taken over.
+    /// Whether the task should end: the cache or the runtime is gone, or another has taken over.
     pub fn is_relieved(&self) -> bool {
         self.relieved.load(SeqCst)
     }
 
+    /// Returns once the task can no longer be counted on.
+    pub async fn relieved(&self) {
+        let bell = self.relief_bell.notified();
+        if !self.is_relieved() {
+            bell.await;
+        }
+    }
+
     fn relieve(&self) {
         self.relieved.store(true, SeqCst);
+        self.relief_bell.notify_waiters();
         self.schedule_bell.notify_one();
         self.backlog_bell.notify_one();
     }
@@ -104,8 +116,14 @@ impl Alarm {
         }
     }
 
-    /// Like [`set`](Self::set), but always makes sure that there is a task to hear it.
-    pub fn ring_at(&self, deadline: Nanos) {
+    /// Has the task start the reloads that are queued.
+    pub fn ring_for_reloads(&self) {
+        if let Some(post) = self.summon() {
+            post.reload_bell.notify_one();
+        }
+    }
+
+    fn ring_at(&self, deadline: Nanos) {
         self.wake_at.fetch_min(deadline, SeqCst);
         match self.summon() {
             Some(post) => post.schedule_bell.notify_one(),
@@ -151,7 +169,6 @@ impl Alarm {
                 let Some(moves) = Moves::one_more(post.moves) else {
                     return current.clone();
                 };
-                post.relieve();
                 (runtime, Some(moves))
             }
             _ => return current.clone(),
@@ -163,12 +180,17 @@ impl Alarm {
         let post = Arc::new(Post {
             runtime,
             schedule_bell: Notify::new(),
+            reload_bell: Notify::new(),
             backlog_bell: Notify::new(),
             relieved: AtomicBool::new(false),
+            relief_bell: Notify::new(),
             moves,
         });
-        *current = Some(post.clone());
+        let predecessor = current.replace(post.clone());
         drop(current);
+        if let Some(predecessor) = predecessor {
+            predecessor.relieve();
+        }
 
         self.start_task.get()?(post);
         self.post.lock().clone()
@@ -181,13 +203,44 @@ impl Alarm {
             self.timeline.unfollow();
             self.host.set_home(None);
             self.wake_at.store(NEVER, SeqCst);
+        } else if let Some(successor) = &*current {
+            // The task's last pass may have cleared the time that its successor was waiting for.
+            self.wake_at.store(0, SeqCst);
+            successor.schedule_bell.notify_one();
         }
+        drop(current);
+        post.relieve();
     }
 
     /// Tells the task to end.
     pub fn dismiss(&self) {
-        if let Some(post) = &*self.post.lock() {
+        let post = self.post.lock().clone();
+        if let Some(post) = post {
             post.relieve();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_task_that_clears_the_alarm_as_it_is_relieved_has_its_successor_look_again() {
+        let alarm = Alarm::new(Host::new(None).into(), Timeline::new(None).into());
+        alarm.install(Box::new(drop));
+        let [old, new] = [(); 2].map(|()| {
+            let runtime = tokio::runtime::Builder::new_current_thread().build();
+            runtime.unwrap().block_on(async { alarm.summon().unwrap() })
+        });
+        alarm.keep(5);
+
+        alarm.clear();
+        alarm.leave(&old);
+
+        assert!(alarm.wake_at() <= 5);
+        assert!(new.schedule_bell.notified().now_or_never().is_some());
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future::{Either, select};
 use tokio::runtime::Handle;
+use tokio::task::coop::unconstrained;
 
 use crate::error::catch;
 use crate::shim::{Mutex, Runtime};
@@ -82,7 +83,8 @@ impl Host {
         if !self.lacks_timers.load(Relaxed) {
             // Tokio has no way to ask whether timers are enabled, other than this panic.
             if let Ok(sleep) = catch(|| tokio::time::sleep(duration)) {
-                return sleep.await;
+                // Work that is raced against this may use up the task's budget at every poll.
+                return unconstrained(sleep).await;
             }
             self.lacks_timers.store(true, Relaxed);
             tracing::warn!("the Tokio runtime has no timers, so the cache uses a timer thread");

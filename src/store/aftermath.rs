@@ -1,7 +1,8 @@
 //! The part of a change that must not run under a lock: evicting from other segments, waking the
-//! background task, telling the listeners, and dropping keys and values.
+//! background task, telling the listeners, and dropping keys, values and spans.
 
 use smallvec::SmallVec;
+use tracing::Span;
 
 use super::listeners::Notice;
 use super::receipts::Receipt;
@@ -18,6 +19,8 @@ pub(super) struct Aftermath<'a, K: Key, V: Value> {
     store: &'a Store<K, V>,
     pub leftovers: SmallVec<[Leftover<K, V>; 1]>,
     pub receipt: Option<Receipt>,
+    /// Closing a span runs the user's subscriber.
+    pub spans: Vec<Span>,
     /// The entry that was stored. Trimming spares it.
     pub stored: Option<Place>,
     pub wake_at: Nanos,
@@ -30,6 +33,7 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
             store,
             leftovers: SmallVec::new(),
             receipt: None,
+            spans: Vec::new(),
             stored: None,
             wake_at: NEVER,
         }
@@ -50,17 +54,7 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
                 tracing::warn!(cache, %error, "a removed key or value panicked");
             }
         }
-        if store.listeners.backlog() == 0 {
-            return;
-        }
-        if store.closing.is_closed() {
-            // The background task may have had its last round.
-            let listeners = store.listeners.clone();
-            let delivery = async move { listeners.deliver(|| false).await };
-            store.host.spawn(delivery);
-        } else if let Some(post) = store.alarm.summon() {
-            post.backlog_bell.notify_one();
-        }
+        store.hand_over_backlog();
     }
 }
 
@@ -80,6 +74,22 @@ impl<K: Key, V: Value> Drop for Aftermath<'_, K, V> {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
+    /// Has a task feed the async listener, if it has anything to hear.
+    #[inline]
+    pub(super) fn hand_over_backlog(&self) {
+        if self.listeners.backlog() == 0 {
+            return;
+        }
+        if self.closing.is_closed() {
+            // There may be no background task, or it may have had its last round.
+            let listeners = self.listeners.clone();
+            let delivery = async move { listeners.deliver(|| false).await };
+            self.host.spawn(delivery);
+        } else if let Some(post) = self.alarm.summon() {
+            post.backlog_bell.notify_one();
+        }
+    }
+
     /// Whether anybody could notice what becomes of a removed entry.
     #[inline]
     pub(super) fn leftovers_matter(&self) -> bool {

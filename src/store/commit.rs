@@ -216,7 +216,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         self.state
             .records
             .rewrite(slot, plan.written_at, plan.weight);
-        self.state.stale.forget(slot);
+        self.call_off_reload(slot);
         self.report(key, old_value, old_weight, RemovalCause::Replaced);
         self.reweigh(slot, old_weight);
         store.budget.refund(old_weight.saturating_sub(plan.weight));

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use futures::future::{BoxFuture, FutureExt, Shared};
+use tokio::sync::Notify;
 
 use super::receipts::Receipt;
 use super::{Key, RemovalCause, Value};
@@ -45,6 +46,8 @@ pub(super) struct Notice<K, V> {
 pub(crate) struct Listeners<K, V> {
     sync: Option<SyncListener<K, V>>,
     backlog: Option<Backlog<K, V>>,
+    /// Rings when the backlog has grown, for callers who stand in for the background task.
+    arrival_bell: Notify,
     cache: Arc<str>,
 }
 
@@ -82,6 +85,7 @@ impl<K: Key, V: Value> Listeners<K, V> {
         Self {
             sync,
             backlog,
+            arrival_bell: Notify::new(),
             cache: cache.into(),
         }
     }
@@ -144,6 +148,7 @@ impl<K: Key, V: Value> Listeners<K, V> {
             .lock()
             .waiting
             .push_back((notice, receipt.clone()));
+        self.arrival_bell.notify_waiters();
         if length >= LONG_BACKLOG && length.is_power_of_two() {
             let cache = &*self.cache;
             tracing::warn!(
@@ -166,6 +171,15 @@ impl<K: Key, V: Value> Listeners<K, V> {
             }
             // A listener that never waits must not keep the runtime from its other tasks.
             tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// Feeds the async listener whatever comes. Never returns.
+    pub async fn keep_delivering(&self) {
+        loop {
+            let arrival = self.arrival_bell.notified();
+            self.deliver(|| false).await;
+            arrival.await;
         }
     }
 

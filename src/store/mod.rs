@@ -172,15 +172,17 @@ impl<K: Key, V: Value> Store<K, V> {
     pub fn close(&self) {
         self.closing.close();
         self.alarm.dismiss();
+        self.hand_over_backlog();
         for index in 0..self.segments.len() {
             let shards = || (index..self.values.shard_count()).step_by(self.segments.len());
             let mut state = self.segments[index].state.lock();
             let values: Vec<_> = shards().map(|shard| self.values.take(shard)).collect();
             let tables = self.absences.iter();
             let absences: Vec<_> = tables.flat_map(|t| shards().map(|s| t.take(s))).collect();
+            let stale = std::mem::take(&mut state.stale);
             state.forget_entries();
             drop(state);
-            drop((values, absences));
+            drop((values, absences, stale));
         }
     }
 

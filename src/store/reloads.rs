@@ -5,7 +5,7 @@ use tracing::Span;
 use super::flights::Phase;
 use super::txn::Txn;
 use super::{Key, Start, Store, Value};
-use crate::clock::{Nanos, nanos};
+use crate::clock::Nanos;
 use crate::error::catch;
 use crate::lists::Slot;
 use crate::runtime::Alarm;
@@ -22,7 +22,7 @@ pub(crate) type Reload<K, V> = (Start<K, V>, Span);
 /// one throughout, so that their reloads are picked up together.
 pub(crate) struct Nudge<'a> {
     alarm: &'a Alarm,
-    wake_at: Option<Nanos>,
+    has_queued: bool,
 }
 
 impl<'a> Nudge<'a> {
@@ -30,7 +30,7 @@ impl<'a> Nudge<'a> {
     pub fn new(alarm: &'a Alarm) -> Self {
         Self {
             alarm,
-            wake_at: None,
+            has_queued: false,
         }
     }
 }
@@ -38,8 +38,8 @@ impl<'a> Nudge<'a> {
 impl Drop for Nudge<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(wake_at) = self.wake_at {
-            self.alarm.ring_at(wake_at);
+        if self.has_queued {
+            self.alarm.ring_for_reloads();
         }
     }
 }
@@ -61,17 +61,23 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             self.state.stale.mark(slot);
         } else {
             self.state.stale.enqueue(slot);
-            // Nobody waits for a reload, so under `batch_window` it too waits for company.
-            let window = self.store.settings.batch_window.map(nanos);
-            let wake_at = window.map_or(0, |window| self.now() + window.min(RECHECK));
-            nudge.wake_at.get_or_insert(wake_at);
+            nudge.has_queued = true;
         }
     }
 
     /// After a failed reload, puts off the next one. The value's deadline stays as it was.
     pub fn back_off(&mut self, slot: Slot) {
+        self.aftermath.spans.extend(self.state.stale.dequeue(slot));
         if let Some(failures) = self.state.stale.fail(slot) {
             self.serve_as_fresh(slot, self.store.lifetimes.backoff(failures));
+        }
+    }
+
+    /// For a slot whose value has been replaced or removed.
+    #[inline]
+    pub fn call_off_reload(&mut self, slot: Slot) {
+        if !self.state.stale.is_empty() {
+            self.aftermath.spans.extend(self.state.stale.forget(slot));
         }
     }
 
@@ -119,8 +125,10 @@ impl<K: Key, V: Value> Store<K, V> {
             && let Some((slot, reader)) = txn.state.stale.pop()
         {
             match catch(|| txn.still_needs_reload(slot).then(|| txn.start_reload(slot))) {
-                Ok(start) => reloads.extend(start.map(|start| (start, reader))),
+                Ok(Some(start)) => reloads.push((start, reader)),
+                Ok(None) => txn.aftermath.spans.push(reader),
                 Err(error) => {
+                    txn.aftermath.spans.push(reader);
                     txn.back_off(slot);
                     panics.push(error);
                 }

@@ -14,6 +14,10 @@ use crate::lists::Slot;
 /// With fewer entries than this, a segment alone would be a poor judge of what is cold.
 const FEWEST_TO_CHOOSE_FROM: usize = 32;
 
+/// Trimming passes over a segment with fewer entries than this, in proportion. Otherwise it would
+/// come back to them much sooner than to the entries of other segments.
+const ENTRIES_FOR_EVERY_TURN: usize = 16;
+
 /// Where an entry is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Place {
@@ -146,6 +150,12 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         policy.len() > usize::from(spared.is_some_and(|slot| policy.contains(slot)))
     }
 
+    fn takes_its_turn(&mut self) -> bool {
+        let credit = self.state.turn_credit + self.state.policy.len();
+        self.state.turn_credit = credit % ENTRIES_FOR_EVERY_TURN;
+        credit >= ENTRIES_FOR_EVERY_TURN
+    }
+
     #[inline]
     fn step(&mut self, spared: Option<Slot>) -> Option<Slot> {
         self.with_policy(|policy, census| policy.step(spared, census))
@@ -168,8 +178,8 @@ impl<K: Key, V: Value> Store<K, V> {
     #[cold]
     pub(super) fn trim(&self, newcomer: Option<Place>) {
         let segments = self.segments.len();
+        let mut index = self.budget.advance_hand();
         for spared in [newcomer, None] {
-            let mut index = self.budget.advance_hand();
             let mut empty_handed = 0;
             while empty_handed < segments && self.budget.is_exceeded() {
                 let had_candidates = self.trim_step(index % segments, spared);
@@ -179,7 +189,7 @@ impl<K: Key, V: Value> Store<K, V> {
         }
     }
 
-    /// Moves one segment's hand one step. Returns whether the segment has anything to evict.
+    /// Moves one segment's hand one step, if it is due. Returns whether it has anything to evict.
     fn trim_step(&self, segment: usize, spared: Option<Place>) -> bool {
         let spared = spared
             .filter(|place| place.segment == segment)
@@ -188,7 +198,8 @@ impl<K: Key, V: Value> Store<K, V> {
         if !txn.has_candidates(spared) {
             return false;
         }
-        if let Some(victim) = txn.step(spared)
+        if txn.takes_its_turn()
+            && let Some(victim) = txn.step(spared)
             && self.budget.refund_excess(txn.state.records.weight(victim))
         {
             txn.evict(victim);

@@ -25,6 +25,8 @@ pub(super) struct Segment<K, V> {
 pub(super) struct State<K, V> {
     pub records: Records,
     pub policy: Policy,
+    /// How near a small segment is to its next turn at being trimmed.
+    pub turn_credit: usize,
     /// Made when the first entry gets a deadline.
     pub timers: Option<Wheel>,
     pub flights: Flights<K, V>,
@@ -42,6 +44,7 @@ impl<K, V> Segment<K, V> {
             state: CachePadded::new(Mutex::new(State {
                 records: Records::new(weighted),
                 policy,
+                turn_credit: 0,
                 timers: None,
                 flights: Flights::default(),
                 stale: StaleEntries::default(),
@@ -70,7 +73,6 @@ impl<K, V> State<K, V> {
         self.records.clear();
         self.policy = Policy::new();
         self.timers = None;
-        self.stale = StaleEntries::default();
         self.flights.detach_all();
     }
 }

@@ -45,23 +45,29 @@ impl StaleEntries {
         Some((slot, reader))
     }
 
+    /// Takes `slot` out of the queue. The span is the caller's to drop, after the lock.
+    pub fn dequeue(&mut self, slot: Slot) -> Option<Span> {
+        let place = self.entries.get_mut(&slot)?.place.take()?;
+        self.queue.remove(&place).map(|(_, reader)| reader)
+    }
+
     /// Counts a failed reload. Returns the failures in a row, or `None` if `slot` is not stale.
     pub fn fail(&mut self, slot: Slot) -> Option<u32> {
         let stale = self.entries.get_mut(&slot)?;
-        if let Some(place) = stale.place.take() {
-            self.queue.remove(&place);
-        }
         stale.failures = stale.failures.saturating_add(1);
         Some(stale.failures)
     }
 
     #[inline]
-    pub fn forget(&mut self, slot: Slot) {
-        if !self.entries.is_empty()
-            && let Some(place) = self.entries.remove(&slot).and_then(|stale| stale.place)
-        {
-            self.queue.remove(&place);
-        }
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// Like [`dequeue`](Self::dequeue), and forgets the failures too.
+    pub fn forget(&mut self, slot: Slot) -> Option<Span> {
+        let reader = self.dequeue(slot);
+        self.entries.remove(&slot);
+        reader
     }
 }
 

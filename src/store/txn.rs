@@ -216,10 +216,10 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             }
         };
         state.records.release(slot);
-        state.stale.forget(slot);
         if let Some(timers) = &mut state.timers {
             timers.cancel(slot);
         }
+        self.call_off_reload(slot);
         if let Some(references) = &self.store.references {
             references.release(&key, value.as_ref());
         }

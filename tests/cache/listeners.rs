@@ -419,3 +419,68 @@ fn racing_removals_report_each_value_once_with_a_cause_that_can_be_true() {
         }
     });
 }
+
+#[test]
+fn clean_up_outlasts_the_runtime_that_was_feeding_the_listener() {
+    let (first, gate) = (tokio::runtime::Runtime::new().unwrap(), Gate::default());
+    let entrance = gate.clone();
+    let builder = Builder::new().async_removal_listener(move |_, _, _| {
+        let entrance = entrance.clone();
+        async move { entrance.pass().await }
+    });
+    let cache = first.block_on(async { builder.build_manual().unwrap() });
+    cache.insert(1, (1, 0));
+    cache.invalidate(&1);
+    first.block_on(gate.reached_by(1));
+
+    paused(async {
+        let mut cleaning = Box::pin(cache.clean_up());
+        assert!(poll!(&mut cleaning).is_pending());
+        std::thread::spawn(|| drop(first)).join().unwrap();
+        gate.open();
+        cleaning.await;
+    });
+    assert_eq!(cache.listener_backlog(), 0);
+}
+
+#[test]
+fn clean_up_with_no_runtime_feeds_the_listener_a_removal_that_was_under_way() {
+    let turns = Arc::new(std::sync::Barrier::new(2));
+    let (listeners_turns, heard) = (turns.clone(), Removals::new());
+    let record = heard.listener();
+    let builder = Builder::new()
+        .maximum_size(10)
+        .removal_listener(move |_, _, _| drop([listeners_turns.wait(), listeners_turns.wait()]))
+        .async_removal_listener(move |key, row, cause| {
+            record(key, row, cause);
+            async {}
+        });
+    let cache = builder.build_manual().unwrap();
+    cache.insert_all([(1, (1, 0)), (2, (2, 0))]);
+
+    let mut cleaning = Box::pin(cache.clean_up());
+    std::thread::scope(|scope| {
+        scope.spawn(|| cache.invalidate_all());
+        turns.wait();
+        let early = cleaning.as_mut().now_or_never();
+        drop([turns.wait(), turns.wait(), turns.wait()]);
+        assert_eq!(early, None);
+    });
+    assert_eq!(cleaning.now_or_never(), Some(()));
+    assert_eq!(heard.take_causes(), [Explicit; 2]);
+}
+
+#[test]
+fn dropping_the_cache_reports_a_backlog_from_before_there_was_a_runtime() {
+    let heard = Removals::new();
+    let [_, builder] = with_each_listener(Builder::new(), heard.listener());
+    let cache = builder.build_manual().unwrap();
+    cache.insert(1, (1, 0));
+    cache.invalidate(&1);
+
+    paused(async {
+        drop(cache);
+        settle().await;
+    });
+    assert_eq!(heard.take_causes(), [Explicit]);
+}

@@ -4,7 +4,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use futures::poll;
+use futures::{FutureExt, poll};
 use larder::{AsyncLoadingCache, BoxError, CacheBuilder, ManualClock};
 use tokio::time::sleep;
 
@@ -198,4 +198,39 @@ fn a_listener_may_call_the_cache_whatever_removed_the_value() {
             .removal_listener(|_, value, _| value.visit())
             .async_removal_listener(|_, value, _| async move { value.visit() })
     }));
+}
+
+#[test]
+fn the_span_of_a_read_whose_reload_is_called_off_closes_under_no_lock() {
+    let ways_to_call_it_off: [fn(&Cache, &ManualClock); 4] = [
+        |cache, _| cache.insert(1, (1, 9)),
+        |cache, _| cache.invalidate(&1),
+        |cache, _| assert!(cache.refresh(&1).now_or_never().unwrap().is_err()),
+        |_, clock| clock.advance(secs(10)),
+    ];
+    let test = async move |call_off: fn(&Cache, &ManualClock)| {
+        let (logs, clock, source) = (Logs::capture(), ManualClock::new(), Source::new());
+        source.set_reply(Reply::Fail);
+        let builder = Builder::new().clock(clock.clone());
+        let builder = builder.refresh_after_write(secs(1));
+        let cache = builder.expire_after_write(secs(10)).build(source).unwrap();
+        cache.insert(1, (1, 0));
+        clock.advance(secs(1));
+        let (watched, closed) = (cache.clone(), Arc::new(AtomicUsize::new(0)));
+        let count = closed.clone();
+        logs.on_close(move || {
+            let _ = watched.entry_count();
+            count.fetch_add(1, SeqCst);
+        });
+
+        tracing::info_span!("request").in_scope(|| cache.get_if_present(&1));
+        assert_eq!(closed.load(SeqCst), 0);
+        call_off(&cache, &clock);
+        settle().await;
+        assert_eq!(closed.load(SeqCst), logs.spans().len());
+    };
+    on_threads(async move {
+        let each_way = move || ways_to_call_it_off.map(|call_off| paused(test(call_off)));
+        std::thread::spawn(each_way).join().unwrap();
+    });
 }

@@ -399,3 +399,25 @@ fn writers_that_race_to_fill_a_cache_exactly_evict_nothing() {
         assert_eq!((cache.entry_count(), removals.take()), (8192, vec![]));
     }
 }
+
+/// The share of hits, in percent, among skewed reads of twenty times as many keys as fit.
+fn hit_ratio(builder: Builder, entries: u64, weight: u64) -> f64 {
+    const READS: u32 = 30_000;
+    let (cache, mut random) = (builder.build_manual().unwrap(), fastrand::Rng::with_seed(1));
+    let is_hit = |_: &u32| {
+        let key = (20.0 * entries as f64).powf(random.f64()) as u64;
+        let miss = || put(&cache, key, weight);
+        cache.get_if_present(&key).ok_or_else(miss).is_ok()
+    };
+    (0..READS).filter(is_hit).count() as f64 * 100.0 / f64::from(READS)
+}
+
+#[test]
+fn a_few_heavy_entries_are_chosen_about_as_well_as_if_they_were_counted() {
+    const HEAVY: u64 = 1 << 20;
+    for entries in [150, 200] {
+        let counted = hit_ratio(Builder::new().maximum_size(entries), entries, HEAVY);
+        let weighed = hit_ratio(weighted(entries * HEAVY), entries, HEAVY);
+        assert!(weighed > counted - 7.0, "{weighed}% against {counted}%");
+    }
+}

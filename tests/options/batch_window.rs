@@ -43,7 +43,8 @@ fn reloads_that_fall_due_within_the_window_share_one_call() {
             assert_eq!(rig.ask(key).await, Ok((key, 0)));
             sleep(WINDOW * 3 / 5).await;
         }
-        assert_eq!(rig.source.batches(), [[1, 2]]);
+        assert_eq!(rig.source.call_count(), 1);
+        assert_eq!(rig.source.keys_seen(), [1, 2]);
     });
 }
 
@@ -227,4 +228,50 @@ fn on_threads_each_key_is_loaded_once_in_batches_of_bounded_size() {
         assert_eq!(rig.source.keys_seen(), Vec::from_iter(0..1000));
         assert!(rig.source.batches().iter().all(|keys| keys.len() <= 7));
     });
+}
+
+#[test]
+fn the_misses_of_another_caches_loads_share_a_call() {
+    paused(async {
+        let behind = windowed(Builder::new().max_concurrent_loads(1));
+        let inner = behind.cache.clone();
+        let front = Builder::new().build(move |key| {
+            let inner = inner.clone();
+            async move { Ok(inner.get(&key).await?) }
+        });
+        assert_eq!(front.unwrap().get_all(1..=3).await.unwrap().len(), 3);
+        assert_eq!(behind.source.batches(), [[1, 2, 3]]);
+    });
+}
+
+#[test]
+fn a_miss_that_the_loader_waits_for_shares_no_call_with_a_key_that_needs_it() {
+    for through_another_cache in [false, true] {
+        paused(async {
+            let own = OwnCache::<Cache>::default();
+            let (inner, other) = (own.clone(), Builder::new().build_manual().unwrap());
+            let cache = Builder::new().batch_window(WINDOW);
+            // Each key needs the one below it.
+            let cache = cache.build_bulk(move |keys: Vec<u64>| {
+                let (inner, other) = (inner.get(), other.clone());
+                async move {
+                    for below in keys.iter().filter_map(|key| key.checked_sub(1)) {
+                        let inner = inner.clone();
+                        let load = async move { Ok(inner.get(&below).await?) };
+                        match through_another_cache {
+                            true => other.get_with(&below, || load).await?,
+                            false => load.await?,
+                        };
+                    }
+                    Ok(keys.into_iter().map(|key| (key, (key, 1))))
+                }
+            });
+            let cache = cache.unwrap();
+            let _bound = own.bind(&cache);
+
+            let later = sleep(WINDOW * 3 / 2).then(|()| cache.get(&2));
+            let (one, two) = tokio::join!(cache.get(&1), later);
+            assert_eq!((one.unwrap(), two.unwrap()), ((1, 1), (2, 1)));
+        });
+    }
 }

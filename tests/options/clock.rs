@@ -160,3 +160,25 @@ fn a_users_clock_that_steps_back_does_no_lasting_harm() {
         assert_eq!(cache.entry_count(), 0);
     });
 }
+
+#[test]
+fn the_window_of_a_reload_follows_tokios_time() {
+    paused(async {
+        let clock = ManualClock::new();
+        let options = Builder::new().clock(clock.clone());
+        let options = options
+            .refresh_after_write(secs(1))
+            .batch_window(millis(10));
+        let rig = Route::BulkGet.rig(options, Source::new());
+        rig.cache.insert_all([(1, (1, 0)), (2, (2, 0))]);
+        clock.advance(secs(1));
+        settle().await;
+
+        for key in [1, 2] {
+            assert_eq!(rig.ask(key).await, Ok((key, 0)));
+            sleep(millis(6)).await;
+        }
+        assert_eq!(rig.source.call_count(), 1);
+        assert_eq!(rig.source.keys_seen(), [1, 2]);
+    });
+}

@@ -149,3 +149,21 @@ fn the_longest_timeout_lets_a_load_finish() {
         );
     });
 }
+
+#[test]
+fn a_loader_that_always_has_more_to_read_is_ended_too() {
+    on_threads(async {
+        let cache = Builder::new()
+            .load_timeout(millis(5))
+            .build(|key| async move {
+                let began = Instant::now();
+                // As a socket that is never empty does, this uses up the task's budget at every poll.
+                while began.elapsed() < secs(10) {
+                    tokio::task::coop::consume_budget().await;
+                }
+                Ok((key, 1))
+            });
+        let outcome = cache.unwrap().get(&1).await;
+        assert_eq!(outcome.map_err(|error| error.kind()), Err(TimedOut));
+    });
+}

@@ -184,3 +184,44 @@ fn nested_loads_on_threads_do_not_deadlock() {
         join_all(rings.into_iter().map(load)).await;
     });
 }
+
+/// So many that looking over them all once for each would count as being stuck.
+const MULTITUDE: u64 = 40_000;
+
+#[test]
+fn a_loader_may_wait_for_a_multitude_of_loads_of_which_the_first_is_slow() {
+    on_threads(async {
+        let (own, last_is_loaded) = (OwnCache::<Cache>::default(), Gate::default());
+        let inner = own.clone();
+        let cache = limit(2).build(move |key| {
+            let (inner, last_is_loaded) = (inner.get(), last_is_loaded.clone());
+            async move {
+                match key {
+                    0 => drop(inner.get_all(1..=MULTITUDE).await?),
+                    1 => last_is_loaded.pass().await,
+                    MULTITUDE => last_is_loaded.open(),
+                    _ => {}
+                }
+                Ok((key, 1))
+            }
+        });
+        let cache = cache.unwrap();
+        let _bound = own.bind(&cache);
+        cache.get(&0).await.unwrap();
+        assert_eq!(cache.entry_count(), MULTITUDE + 1);
+    });
+}
+
+#[test]
+fn a_loader_with_a_queue_behind_it_may_ask_another_cache_for_a_multitude() {
+    on_threads(async {
+        let behind = Builder::new().build_bulk(Source::new()).unwrap();
+        let source = Source::taking(millis(100));
+        let loader = Dependent::new(&source, |key| Vec::from_iter(0..key * MULTITUDE));
+        loader.ask(&behind);
+        let front = limit(1).build(loader).unwrap();
+
+        front.get_all([1, 0]).await.unwrap();
+        assert_eq!(behind.entry_count(), MULTITUDE);
+    });
+}

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::fmt::{Debug, Write};
+use std::rc::Rc;
 use std::sync::Once;
 
 use tracing::field::Field;
@@ -32,6 +33,7 @@ pub struct SpanRecord {
 struct Record {
     events: Vec<Event>,
     spans: Vec<SpanRecord>,
+    on_close: Option<Rc<dyn Fn()>>,
 }
 
 thread_local!(static RECORD: RefCell<Option<Record>> = const { RefCell::new(None) });
@@ -51,6 +53,11 @@ impl Logs {
         tracing::callsite::rebuild_interest_cache();
         RECORD.set(Some(Record::default()));
         Self(())
+    }
+
+    /// Has the subscriber call `act` as each span closes.
+    pub fn on_close(&self, act: impl Fn() + 'static) {
+        with_record(|record| record.on_close = Some(Rc::new(act)));
     }
 
     pub fn events(&self) -> Vec<Event> {
@@ -107,6 +114,12 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for Recorder {
             span.follows.push(context.span(follows)?.name());
             Some(())
         });
+    }
+
+    fn on_close(&self, _: Id, _: Context<'_, S>) {
+        if let Some(act) = with_record(|record| record.on_close.clone()).flatten() {
+            act();
+        }
     }
 
     fn on_event(&self, event: &tracing::Event<'_>, context: Context<'_, S>) {
