@@ -450,7 +450,7 @@ fn clean_up_with_no_runtime_feeds_the_listener_a_removal_that_was_under_way() {
     let record = heard.listener();
     let builder = Builder::new()
         .maximum_size(10)
-        .removal_listener(move |_, _, _| drop([listeners_turns.wait(), listeners_turns.wait()]))
+        .removal_listener(move |_, _, _| _ = [listeners_turns.wait(), listeners_turns.wait()])
         .async_removal_listener(move |key, row, cause| {
             record(key, row, cause);
             async {}
@@ -463,7 +463,7 @@ fn clean_up_with_no_runtime_feeds_the_listener_a_removal_that_was_under_way() {
         scope.spawn(|| cache.invalidate_all());
         turns.wait();
         let early = cleaning.as_mut().now_or_never();
-        drop([turns.wait(), turns.wait(), turns.wait()]);
+        _ = [turns.wait(), turns.wait(), turns.wait()];
         assert_eq!(early, None);
     });
     assert_eq!(cleaning.now_or_never(), Some(()));
