@@ -35,14 +35,14 @@ impl<K, V: Value> Outcomes<K, V> {
 }
 
 impl<K: Key, V: Value> Loads<K, V> {
-    pub fn get_all(self: &Arc<Self>, keys: impl IntoIterator<Item = K>) -> Outcomes<K, V> {
+    pub fn get_all(self: &Arc<Self>, keys: Vec<K>) -> Outcomes<K, V> {
         let order = self.order(Purpose::Miss);
         self.read_all(keys, |requests| self.dispatch(requests, &order))
     }
 
     pub fn get_all_with<Fut, Pairs>(
         self: &Arc<Self>,
-        keys: impl IntoIterator<Item = K>,
+        keys: Vec<K>,
         load: impl FnOnce(Vec<K>) -> Fut,
     ) -> Outcomes<K, V>
     where
@@ -62,7 +62,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         })
     }
 
-    pub fn refresh_all(self: &Arc<Self>, keys: impl IntoIterator<Item = K>) -> Outcomes<K, V> {
+    pub fn refresh_all(self: &Arc<Self>, keys: Vec<K>) -> Outcomes<K, V> {
         let order = self.order(Purpose::Refresh);
         let lookup = |probe: &Probe<'_, K>| self.store.lookup_for_refresh(probe);
         self.look_up_all(keys, lookup, |requests| self.dispatch(requests, &order))
@@ -70,7 +70,7 @@ impl<K: Key, V: Value> Loads<K, V> {
 
     fn read_all(
         &self,
-        keys: impl IntoIterator<Item = K>,
+        keys: Vec<K>,
         load: impl FnOnce(Vec<Request<K, V>>) -> Vec<Subscription<()>>,
     ) -> Outcomes<K, V> {
         let mut nudge = Nudge::new(&self.store.alarm);
@@ -84,12 +84,11 @@ impl<K: Key, V: Value> Loads<K, V> {
     /// Looks up each distinct key, and calls `load` with the leftovers, if there are any.
     fn look_up_all(
         &self,
-        keys: impl IntoIterator<Item = K>,
+        keys: Vec<K>,
         mut lookup: impl FnMut(&Probe<'_, K>) -> Lookup<K, V>,
         load: impl FnOnce(Vec<Request<K, V>>) -> Vec<Subscription<()>>,
     ) -> Outcomes<K, V> {
-        // The user's iterator has run to its end before the first flight starts.
-        let (keys, hashes) = self.distinct(keys.into_iter().collect());
+        let (keys, hashes) = self.distinct(keys);
         let mut leftovers = Vec::new();
         let mut pending = Vec::with_capacity(keys.len());
         for (key, hash) in keys.iter().zip(hashes) {
