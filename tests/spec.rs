@@ -181,6 +181,9 @@ fn malformed_items_are_refused() {
 fn an_unknown_key_gets_a_suggestion_or_the_list() {
     assert_refused("maxSize=1", "did you mean `maximumSize`?");
     assert_refused("expireAfterWirte=1s", "did you mean `expireAfterWrite`?");
+    assert_refused("max_capacity=1", "did you mean `maximumSize`?");
+    assert_refused("time_to_live=1s", "did you mean `expireAfterWrite`?");
+    assert_refused("time_to_idle=1s", "did you mean `expireAfterAccess`?");
     assert_refused("ttl=1s", "one of name, initialCapacity,");
     assert_refused("=1", "one of");
 }

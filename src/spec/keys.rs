@@ -62,6 +62,13 @@ pub(super) fn find(written: &str) -> Option<&'static Key> {
 /// The key that `written` is most likely a slip for, if any is close.
 pub(super) fn nearest(written: &str) -> Option<&'static Key> {
     let written = fold(written);
+    // moka's names. By spelling, `maxCapacity` would suggest a key that sets no bound.
+    match written.as_str() {
+        "maxcapacity" | "maximumcapacity" | "capacity" => return find("maximumSize"),
+        "timetolive" => return find("expireAfterWrite"),
+        "timetoidle" => return find("expireAfterAccess"),
+        _ => {}
+    }
     ALL.iter()
         // The distance takes quadratic time, so text that is far too long is not measured.
         .filter(|key| written.len() <= 2 * key.name.len())

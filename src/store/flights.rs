@@ -205,3 +205,20 @@ impl<K, V> Flights<K, V> {
         self.attached.len()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn room_is_kept_after_a_few_flights_and_given_back_after_a_burst() {
+        for (count, is_kept) in [(10, true), (5000, false)] {
+            let mut flights = Flights::<u32, ()>::default();
+            let start = |key| flights.start(key, KeyHash(key), Phase::Loading);
+            for ticket in Vec::from_iter((0..count).map(start)) {
+                flights.end(ticket);
+            }
+            assert_eq!(flights.all.capacity() > 0, is_kept, "after {count}");
+        }
+    }
+}
