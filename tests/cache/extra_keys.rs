@@ -230,3 +230,20 @@ fn extra_keys_respect_the_bound_and_do_not_push_out_the_key_asked_for() {
         assert_eq!((cache.entry_count(), cache.peek(&0)), (10, Some((0, 1))));
     });
 }
+
+#[test]
+fn loads_of_other_keys_are_not_writes_that_cost_a_batch_its_extra_keys() {
+    paused(async {
+        for source_has_them in [true, false] {
+            let [_, cache] = caches();
+            let batch = begin_batch(&cache, 0).await;
+            let rows = |keys: Vec<u64>| keys.into_iter().map(|key| (key, (key, 1)));
+            let load = |keys| async move { Ok(rows(keys).filter(move |_| source_has_them)) };
+            cache.get_all_with(100..10_000, load).await.unwrap();
+            cache.policy().set_maximum(200);
+
+            batch.await;
+            assert_eq!(extras(&cache), [Some(1); 3]);
+        }
+    });
+}

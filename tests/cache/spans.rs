@@ -288,3 +288,19 @@ fn no_key_or_value_is_logged_or_shown() {
         assert!(!everything.contains("secret"), "{everything}");
     });
 }
+
+#[test]
+fn a_failed_bulk_reload_is_one_warning_however_many_keys_it_had() {
+    paused(async {
+        let builder = named().refresh_after_write(secs(10));
+        let down = |_: Vec<u64>| async { Err::<Vec<_>, _>("down".into()) };
+        let (logs, cache) = (Logs::capture(), builder.build_bulk(down).unwrap());
+        cache.insert_all((0..50).map(|key| (key, (key, 0))));
+        sleep(secs(10)).await;
+
+        assert!((0..50).all(|key| cache.get_if_present(&key).is_some()));
+        sleep(secs(1)).await;
+
+        assert_one_warning(&logs, "the old value is kept");
+    });
+}

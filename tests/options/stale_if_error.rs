@@ -218,3 +218,18 @@ fn the_error_that_the_caller_is_spared_is_logged_and_counted() {
         assert_eq!((stats.hits, stats.misses, stats.load_failures), (0, 1, 1));
     });
 }
+
+#[test]
+fn a_loader_that_asks_for_its_own_key_is_not_hidden_by_the_old_value() {
+    paused(async {
+        let cache = graceful().build_manual().unwrap();
+        cache.insert(7, (7, 0));
+        let time_left = cache.policy().time_left(&7).unwrap();
+        tokio::time::sleep(time_left).await;
+
+        let inner = cache.clone();
+        let recurse = async move { Ok(inner.get_with(&7, std::future::pending).await?) };
+        let error = cache.get_with(&7, || recurse).await.unwrap_err();
+        assert_eq!(error.kind(), larder::ErrorKind::Recursive);
+    });
+}
