@@ -119,7 +119,7 @@ fn an_arc_of_an_expiry_is_the_same_expiry() {
 #[tokio::test]
 async fn a_call_for_many_keys_is_send_whatever_its_iterator() -> anyhow::Result<()> {
     let cache = CacheBuilder::new().build(async |n: u64| Ok(n))?;
-    let pages = vec![vec![1, 2], vec![3]];
+    let pages = [vec![1, 2], vec![3]];
     let counts = tokio::spawn(async move {
         let nested = || pages.iter().map(|page| page.iter().copied());
         let local = || {
