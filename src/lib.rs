@@ -76,7 +76,8 @@
 #![forbid(unsafe_code)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// From the top layer down. A module imports only from the groups below its own.
+// The layers, from the top down. A module imports only from the groups below its own, except in the
+// last group, whose small modules also use each other.
 mod builder;
 
 mod cache;
@@ -85,13 +86,14 @@ mod maintenance;
 
 mod load;
 #[cfg(feature = "redis")]
-mod redis;
+mod tier;
 mod write;
 
-#[cfg_attr(not(feature = "redis"), allow(dead_code))]
-mod tier;
+mod shared_tier;
 
 mod store;
+
+mod context;
 
 mod eviction;
 mod expiry;
@@ -103,22 +105,16 @@ mod clock;
 mod config_error;
 mod error;
 mod hasher;
-mod lists;
 mod memory;
-mod prefetch;
 mod settings;
-mod shim;
 mod stats;
-mod striped;
+mod util;
 
-#[cfg(test)]
-mod model;
 #[cfg(doctest)]
+#[path = "tests/pages.rs"]
 mod pages;
 #[cfg(test)]
-mod schedules;
-#[cfg(test)]
-mod test_env;
+mod tests;
 
 /// Loaders made from closures that return an `Option`, are not async, or take no key.
 pub mod loader {
@@ -135,9 +131,9 @@ pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
 pub use expiry::Expiry;
 pub use hasher::DefaultHashBuilder;
 pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
-#[cfg(feature = "redis")]
-pub use redis::RedisTier;
 pub use spec::CacheSpec;
 pub use stats::CacheStats;
 pub use store::RemovalCause;
+#[cfg(feature = "redis")]
+pub use tier::RedisTier;
 pub use write::CacheWriter;

@@ -4,7 +4,7 @@ use std::ops::Sub;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::striped::Striped;
+use crate::util::striped::Striped;
 
 /// A cache's counters at one moment. All are zero unless it was built with
 /// [`record_stats`](crate::CacheBuilder::record_stats).

@@ -13,7 +13,7 @@ fn has_rust_code(page: &str) -> bool {
 #[test]
 fn every_page_with_rust_code_is_a_doctest() {
     let includers = [
-        include_str!("../src/pages.rs"),
+        include_str!("../src/tests/pages.rs"),
         include_str!("../src/spec/mod.rs"),
     ];
     let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
@@ -29,7 +29,7 @@ fn every_page_with_rust_code_is_a_doctest() {
         let quoted = format!("{name}\"");
         assert!(
             includers.iter().any(|source| source.contains(&quoted)),
-            "{name} has Rust code: add it to src/pages.rs"
+            "{name} has Rust code: add it to src/tests/pages.rs"
         );
     }
 }

@@ -12,14 +12,15 @@ use tokio::runtime::Handle;
 use crate::cache::{AsyncCache, AsyncLoadingCache};
 use crate::clock::{Clock, Timeline};
 use crate::config_error::ConfigError;
+use crate::context::CacheContext;
 use crate::hasher::DefaultHashBuilder;
 use crate::load::{AsyncBulkCacheLoader, AsyncCacheLoader, Fetcher, Loader, Loads};
 use crate::maintenance::{Maintenance, PressureSignal};
-use crate::runtime::Host;
+use crate::runtime::Spawner;
 use crate::settings::Settings;
+use crate::shared_tier::TierOpener;
 use crate::spec::CacheSpec;
 use crate::store::{Hooks, Keys, Store};
-use crate::tier::{Blueprint, Tier};
 use crate::write::{CacheWriter, Writes};
 
 /// Configures a cache. With no options it is unbounded, and nothing expires.
@@ -49,7 +50,7 @@ pub struct CacheBuilder<K, V, S = DefaultHashBuilder> {
 struct Parts<K, V> {
     hooks: Hooks<K, V>,
     writer: Option<Arc<dyn CacheWriter<K, V>>>,
-    tier: Option<Arc<Blueprint<K, V>>>,
+    tier: Option<Arc<dyn TierOpener<K, V>>>,
     clock: Option<Arc<dyn Clock>>,
     runtime: Option<Handle>,
     pressure: Option<PressureSignal>,
@@ -160,19 +161,24 @@ where
         };
 
         let keys = Keys::new(hasher.clone(), parts.hooks.weak_keys);
-        let (host, timeline) = (Host::new(parts.runtime), Timeline::new(parts.clock));
-        let store = Store::new(
-            settings,
+        let (spawner, timeline) = (Spawner::new(parts.runtime), Timeline::new(parts.clock));
+        let context = CacheContext::new(settings, spawner, timeline);
+        let store = Arc::new(Store::new(
+            context.clone(),
             parts.hooks,
             keys,
             loader.is_some(),
-            host,
-            timeline,
-        );
-        let store = Arc::new(store);
-        let tier = parts.tier.map(|tier| Tier::open(&tier, store.clone()));
-        let loads = Arc::new(Loads::new(store.clone(), loader, tier.clone()));
-        let writes = Writes::new(store, parts.writer, tier);
+        ));
+        let tier = parts
+            .tier
+            .map(|tier| tier.open(context.clone(), store.clone()));
+        let loads = Arc::new(Loads::new(
+            context.clone(),
+            store.clone(),
+            loader,
+            tier.clone(),
+        ));
+        let writes = Writes::new(context, store, parts.writer, tier);
         let maintenance = Maintenance::start(loads.clone(), pressure);
         Ok(AsyncCache::new(hasher, loads, writes, maintenance))
     }

@@ -349,8 +349,8 @@ where
     /// squares.invalidate_shared(&12).await?;
     /// # Ok(()) }
     /// ```
-    pub fn shared_tier(mut self, tier: crate::redis::RedisTier) -> Self {
-        self.parts.tier = Some(Arc::new(tier.into_blueprint()));
+    pub fn shared_tier(mut self, tier: crate::tier::RedisTier) -> Self {
+        self.parts.tier = Some(Arc::new(tier));
         self
     }
 }

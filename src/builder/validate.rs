@@ -122,20 +122,11 @@ pub(super) fn check<K, V>(
             "`weak_keys` and `shared_tier` cannot both be set: \
              a key's identity means nothing to another process",
         ),
-        (
-            parts
-                .tier
-                .as_ref()
-                .is_some_and(|tier| !tier.timing.is_valid()),
-            "the `timeout`, `lease`, `heartbeat` and `time_to_live` of a `shared_tier` \
-             must each be at least 1 ms",
-        ),
     ];
-    let faults: Vec<_> = rules
-        .iter()
-        .filter(|(broken, _)| *broken)
-        .map(|(_, fault)| *fault)
-        .collect();
+    let broken = rules.iter().filter(|(is_broken, _)| *is_broken);
+    let mut faults: Vec<_> = broken.map(|(_, fault)| (*fault).to_owned()).collect();
+    let tier_fault = parts.tier.as_ref().and_then(|tier| tier.check().err());
+    faults.extend(tier_fault.map(|fault| fault.to_string()));
     if faults.is_empty() {
         Ok(())
     } else {

@@ -20,6 +20,7 @@ pub use iter::Iter;
 pub use loading::AsyncLoadingCache;
 pub use policy::Policy;
 
+use crate::context::CacheContext;
 use crate::error::{BoxError, Error};
 use crate::hasher::DefaultHashBuilder;
 use crate::load::{Loads, Outcomes, Pending};
@@ -48,6 +49,7 @@ pub struct AsyncCache<K, V, S = DefaultHashBuilder>(Arc<Shared<K, V, S>>);
 /// What the handles share. Tasks hold the layers inside it, so it lives only as long as a handle.
 struct Shared<K, V, S> {
     hasher: S,
+    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
     loads: Arc<Loads<K, V>>,
     writes: Writes<K, V>,
@@ -76,6 +78,7 @@ where
     ) -> Self {
         Self(Arc::new(Shared {
             hasher,
+            context: loads.context.clone(),
             store: loads.store.clone(),
             loads,
             writes,
@@ -224,13 +227,13 @@ where
     /// A snapshot of the counters.
     #[must_use]
     pub fn stats(&self) -> CacheStats {
-        self.0.store.stats.snapshot()
+        self.0.context.stats.snapshot()
     }
 
     /// The name given to [`CacheBuilder::name`](crate::CacheBuilder::name).
     #[must_use]
     pub fn name(&self) -> Option<&str> {
-        self.0.store.settings.name.as_deref()
+        self.0.context.settings.name.as_deref()
     }
 
     /// The cache's settings, its entries' times, and the way to change its size bound.
@@ -276,7 +279,7 @@ impl<K, V, S> AsyncCache<K, V, S> {
     /// Shows no key or value.
     fn describe(&self, type_name: &str, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct(type_name)
-            .field("name", &self.0.store.settings.name)
+            .field("name", &self.0.context.settings.name)
             .field("entry_count", &self.0.store.entry_count())
             .field("weighted_size", &self.0.store.weighted_size())
             .finish_non_exhaustive()

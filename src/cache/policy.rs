@@ -79,7 +79,7 @@ impl<'a, K, V, S> Policy<'a, K, V, S> {
     }
 
     fn settings(&self) -> &Settings {
-        &self.cache.0.store.settings
+        &self.cache.0.context.settings
     }
 }
 

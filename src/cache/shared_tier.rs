@@ -46,7 +46,7 @@ where
     {
         let key = key.to_owned();
         match &self.0.loads.tier {
-            Some(tier) => tier.invalidate_everywhere(key).await?,
+            Some(tier) => tier.clone().invalidate_everywhere(key).await?,
             None => self.invalidate::<K>(&key),
         }
         Ok(())

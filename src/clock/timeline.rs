@@ -15,7 +15,8 @@ use std::time::Instant;
 use tokio::runtime::Handle;
 
 use super::{Clock, NEVER, Nanos, kernel, nanos};
-use crate::shim::{Mutex, Runtime};
+use crate::util::runtime::Runtime;
+use crate::util::sync::Mutex;
 
 /// Where a timeline starts: 36 years in, to leave room for values that arrive already old.
 const START: Nanos = 1 << 60;

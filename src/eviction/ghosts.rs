@@ -7,7 +7,7 @@
 
 use super::queues::Queue;
 use super::usage::{MAX_USES, Record};
-use crate::prefetch::prefetch;
+use crate::util::prefetch::prefetch;
 
 const WAYS: usize = 10;
 /// The fingerprint of a free way.

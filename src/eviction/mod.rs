@@ -15,7 +15,7 @@ pub(crate) use policy::Policy;
 pub(crate) use ticker::Tick;
 pub(crate) use usage::Usage;
 
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// What the policy asks of the store, about any slot that it holds.
 pub(crate) trait Residents {

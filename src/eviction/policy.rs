@@ -19,7 +19,7 @@ use super::queues::Queues;
 use super::ticker::Ticker;
 use super::usage::{MAX_USES, Record};
 use super::{Residents, Tick, Usage};
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// With this many uses, an entry in main survives a lap without a hit.
 const FREQUENT: u8 = 4;

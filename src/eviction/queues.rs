@@ -1,7 +1,7 @@
 //! The two queues of residents, and how much each holds.
 
-use crate::lists::{Lists, Slot, extend_to};
-use crate::prefetch::prefetch;
+use crate::util::lists::{Lists, Slot, extend_to};
+use crate::util::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {

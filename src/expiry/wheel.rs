@@ -6,7 +6,7 @@
 //! so a read never touches the wheel. A timer is handed back at most once per level.
 
 use crate::clock::{NEVER, Nanos};
-use crate::lists::{Lists, Slot};
+use crate::util::lists::{Lists, Slot};
 
 const TICK: Nanos = 1_000_000;
 const LEVEL_BITS: usize = 6;

@@ -8,12 +8,12 @@ use foldhash::{HashMap, HashSet};
 
 use super::JobId;
 #[cfg(not(test))]
-use crate::shim::Mutex;
+use crate::util::sync::Mutex;
 
 #[cfg(not(test))]
 static GRAPH: LazyLock<Mutex<Graph>> = LazyLock::new(Mutex::default);
 #[cfg(test)]
-static GRAPH: LazyLock<crate::shim::schedule::Global<Graph>> = LazyLock::new(Default::default);
+static GRAPH: LazyLock<crate::tests::shuttle::Global<Graph>> = LazyLock::new(Default::default);
 
 /// The job that owes a result. Dropping it ends the edges to it at once, without waiting for the
 /// waiters to wake: a batch that has answered a key is no longer waited for on its account.

@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::error::{Error, catch};
-use crate::shim::CURRENT_JOB;
+use crate::util::sync::CURRENT_JOB;
 
 /// Unique within the process, since a cycle can run through several caches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -16,14 +16,14 @@ use slab::Slab;
 
 use super::JobId;
 use super::graph::Graph;
-use crate::shim::Mutex;
+use crate::util::sync::Mutex;
 
 /// A wait can reach a queue through other caches' jobs, so every limiter hears of every new edge.
 #[cfg(not(test))]
 static LIMITERS: Mutex<Vec<Weak<Limiter>>> = Mutex::new(Vec::new());
 #[cfg(test)]
-static LIMITERS: crate::shim::schedule::Global<Vec<Weak<Limiter>>> =
-    crate::shim::schedule::Global(Mutex::new(Vec::new()));
+static LIMITERS: crate::tests::shuttle::Global<Vec<Weak<Limiter>>> =
+    crate::tests::shuttle::Global(Mutex::new(Vec::new()));
 
 /// Earlier variants are served first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::call::{Order, Purpose};
-use super::claim::Request;
+use super::call::Order;
 use super::{Loader, Loads};
+use crate::shared_tier::Purpose;
+use crate::store::Request;
 use crate::store::{Key, Value};
 
 /// The most reloads that are started without a pause, and so the most that share a bulk call.
@@ -27,7 +28,7 @@ impl<K, V> BackgroundCall<K, V> {
 impl<K, V> Drop for BackgroundCall<K, V> {
     fn drop(&mut self) {
         self.0.background_calls.fetch_sub(1, SeqCst);
-        self.0.store.alarm.set(0);
+        self.0.context.alarm.set(0);
     }
 }
 
@@ -41,15 +42,15 @@ impl<K: Key, V: Value> Loads<K, V> {
             Some(Loader::Single(_)) => SLICE_OF_TASKS,
             None => return false,
         };
-        let allowed_calls = store.settings.max_concurrent_loads.unwrap_or(usize::MAX);
+        let allowed_calls = self
+            .context
+            .settings
+            .max_concurrent_loads
+            .unwrap_or(usize::MAX);
         let free_calls = allowed_calls.saturating_sub(self.background_calls.load(SeqCst));
         let limit = slice.min(free_calls.saturating_mul(per_call));
 
-        let mut reloads = Vec::new();
-        let segments = store.segment_count();
-        for offset in 0..segments {
-            store.take_reloads(first.wrapping_add(offset) % segments, &mut reloads, limit);
-        }
+        let reloads = store.take_reloads(first, limit);
         let was_full = reloads.len() == slice;
 
         let mut reloads = reloads

@@ -5,11 +5,11 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use super::call::Work;
-use super::claim::{Claim, Request};
 use crate::error::{BoxError, Error, ErrorKind, catch};
 use crate::jobs::JobId;
-use crate::shim::Mutex;
 use crate::store::{BatchStart, KeyIndex, Loaded, Store};
+use crate::store::{FlightGuard, Request};
+use crate::util::sync::Mutex;
 
 /// The keys that an [`AsyncBulkCacheLoader`](crate::AsyncBulkCacheLoader) is asked for.
 ///
@@ -20,7 +20,7 @@ pub struct Batch<K, V> {
     keys: Vec<K>,
     old_values: Vec<Option<V>>,
     positions: KeyIndex,
-    unanswered: Mutex<Vec<Option<Claim<K, V>>>>,
+    unanswered: Mutex<Vec<Option<FlightGuard<K, V>>>>,
     start: BatchStart,
 }
 
@@ -57,9 +57,9 @@ where
         let error = Error::caused_by(ErrorKind::Load, error.into());
         match self
             .position(key)
-            .and_then(|position| self.take_claim(position))
+            .and_then(|position| self.take_guard(position))
         {
-            Some(claim) => claim.answer(Err(error)),
+            Some(guard) => guard.answer(Err(error)),
             None => self.warn(&error, "a bulk loader failed a key that was not waiting"),
         }
     }
@@ -67,21 +67,21 @@ where
     pub(super) fn new(store: &Arc<Store<K, V>>, requests: Vec<Request<K, V>>, job: JobId) -> Self {
         let count = requests.len();
         let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        let mut claims = Vec::with_capacity(count);
+        let mut guards = Vec::with_capacity(count);
         let mut positions = KeyIndex::with_capacity(count);
         for mut request in requests {
-            request.claim.assign(job);
+            request.guard.assign(job);
             positions.insert(request.hash, keys.len());
             keys.push(request.key);
             old_values.push(request.old);
-            claims.push(Some(request.claim));
+            guards.push(Some(request.guard));
         }
         Self {
             store: store.clone(),
             keys,
             old_values,
             positions,
-            unanswered: Mutex::new(claims),
+            unanswered: Mutex::new(guards),
             start: store.open_batch(),
         }
     }
@@ -113,19 +113,19 @@ where
 
     /// Gives the keys still unanswered the result of the call as a whole.
     pub(super) fn conclude(&self, result: Result<(), Error>) {
-        let mut claims = std::mem::take(&mut *self.unanswered.lock());
-        claims.retain(Option::is_some);
-        if let (Err(error), []) = (&result, &claims[..]) {
+        let mut guards = std::mem::take(&mut *self.unanswered.lock());
+        guards.retain(Option::is_some);
+        if let (Err(error), []) = (&result, &guards[..]) {
             self.warn(
                 error,
                 "a bulk loader failed after it had answered every key",
             );
         }
-        for (position, mut claim) in claims.into_iter().flatten().enumerate() {
+        for (position, mut guard) in guards.into_iter().flatten().enumerate() {
             if position > 0 && result.is_err() {
-                claim.hush();
+                guard.suppress_log();
             }
-            claim.answer(result.clone().map(|()| None));
+            guard.answer(result.clone().map(|()| None));
         }
     }
 
@@ -134,14 +134,14 @@ where
         self.positions.find(&probe, |position| &self.keys[position])
     }
 
-    fn take_claim(&self, position: usize) -> Option<Claim<K, V>> {
+    fn take_guard(&self, position: usize) -> Option<FlightGuard<K, V>> {
         self.unanswered.lock().get_mut(position)?.take()
     }
 
     fn answer(&self, position: usize, value: V) {
-        if let Some(claim) = self.take_claim(position) {
+        if let Some(guard) = self.take_guard(position) {
             let (key, weigher) = (&self.keys[position], self.store.weigher.as_ref());
-            claim.answer(catch(|| Some(Loaded::new(key, value, weigher))));
+            guard.answer(catch(|| Some(Loaded::new(key, value, weigher))));
         }
     }
 
@@ -156,7 +156,7 @@ where
     }
 
     fn warn(&self, error: &Error, message: &str) {
-        tracing::warn!(cache = self.store.settings.label(), %error, "{message}");
+        tracing::warn!(cache = self.store.label(), %error, "{message}");
     }
 }
 

@@ -1,14 +1,13 @@
-//! Calls for many keys: `get_all` and its kin, and handing requests to the cache's loader.
+//! Calls for many keys: `get_all` and its kin.
 
 use std::sync::Arc;
 
-use super::call::{Order, Purpose, Work};
-use super::claim::Request;
 use super::single::follow;
-use super::{Batch, Loader, Loads, Pending};
+use super::{Loads, Pending};
 use crate::error::{BoxError, catch};
-use crate::jobs::{JobId, Promise, Subscription};
-use crate::store::{Key, KeyHash, KeyIndex, Lookup, Nudge, Outcome, Probe, Value};
+use crate::jobs::Subscription;
+use crate::shared_tier::Purpose;
+use crate::store::{Key, KeyHash, KeyIndex, Lookup, Outcome, Probe, Request, Value, WakeOnDrop};
 
 /// The distinct keys of a call, in order, each with what it waits for.
 pub(crate) struct Outcomes<K, V> {
@@ -49,17 +48,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
         Pairs: IntoIterator<Item = (K, V)>,
     {
-        if let Some(tier) = &self.tier {
-            return self.read_all(keys, |requests| self.relay_with(tier, requests, load));
-        }
-        let work_for = |batch: Arc<Batch<K, V>>| {
-            let future = load(batch.keys().to_vec());
-            batch.completed_by(future)
-        };
-        let order = self.order(Purpose::Miss);
-        self.read_all(keys, |requests| {
-            vec![self.call_bulk(requests, &order, work_for)]
-        })
+        self.read_all(keys, |requests| self.dispatch_to_closure(requests, load))
     }
 
     pub fn refresh_all(self: &Arc<Self>, keys: Vec<K>) -> Outcomes<K, V> {
@@ -73,10 +62,10 @@ impl<K: Key, V: Value> Loads<K, V> {
         keys: Vec<K>,
         load: impl FnOnce(Vec<Request<K, V>>) -> Vec<Subscription<()>>,
     ) -> Outcomes<K, V> {
-        let mut nudge = Nudge::new(&self.store.alarm);
+        let mut wake = WakeOnDrop::new(&self.context.alarm);
         let lookup = |probe: &Probe<'_, K>| match self.store.quick_hit(probe) {
             Some(value) => Lookup::Known(Outcome::Found(value)),
-            None => self.store.lookup(probe, &mut nudge),
+            None => self.store.lookup(probe, &mut wake),
         };
         self.look_up_all(keys, lookup, load)
     }
@@ -125,68 +114,5 @@ impl<K: Key, V: Value> Loads<K, V> {
             }
         }
         (keys, hashes)
-    }
-
-    /// Hands requests to the shared tier, or else to the loader. Returns the calls that this took.
-    pub(super) fn dispatch(
-        self: &Arc<Self>,
-        requests: Vec<Request<K, V>>,
-        order: &Order,
-    ) -> Vec<Subscription<()>> {
-        match &self.tier {
-            Some(tier) => vec![self.relay(tier, requests, order, None)],
-            None => self.call_loader(requests, order),
-        }
-    }
-
-    /// Hands requests to the cache's loader. Returns the bulk calls that this took.
-    pub(super) fn call_loader(
-        self: &Arc<Self>,
-        requests: Vec<Request<K, V>>,
-        order: &Order,
-    ) -> Vec<Subscription<()>> {
-        let mut requests = requests.into_iter();
-        let mut calls = Vec::new();
-        match &self.loader {
-            Some(Loader::Single(fetcher)) => {
-                requests.for_each(|request| self.call_single(fetcher, request, order));
-            }
-            Some(Loader::Bulk(loader)) => {
-                while requests.len() > 0 {
-                    let chunk = requests.by_ref().take(self.keys_per_call()).collect();
-                    let loader = loader.clone();
-                    calls.push(self.call_bulk(chunk, order, |batch| {
-                        Box::pin(async move { (*loader).load_all(&batch).await })
-                    }));
-                }
-            }
-            None => debug_assert!(false, "only a cache with a loader dispatches"),
-        }
-        calls
-    }
-
-    pub(super) fn call_bulk(
-        self: &Arc<Self>,
-        requests: Vec<Request<K, V>>,
-        order: &Order,
-        work_for: impl FnOnce(Arc<Batch<K, V>>) -> Work<()>,
-    ) -> Subscription<()> {
-        let job = JobId::new();
-        let batch = Arc::new(Batch::new(&self.store, requests, job));
-        let ended = Promise::new(job);
-        let subscription = ended.subscribe();
-        let noted = (self.store.settings.batch_window).map(|_| self.window.note_call(job));
-        match catch(|| work_for(batch.clone())) {
-            Ok(work) => self.run(
-                self.call(order, job, batch.keys().len(), work),
-                move |result| {
-                    batch.conclude(result);
-                    drop((batch, noted));
-                    let _ = ended.keep(());
-                },
-            ),
-            Err(panic) => batch.conclude(Err(panic)),
-        }
-        subscription
     }
 }

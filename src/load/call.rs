@@ -3,7 +3,7 @@
 //! A call gets its first poll on the caller's thread where it can, so a loader that is ready at once
 //! costs no task. Otherwise it moves to a task of its own, which no caller can cancel or stall.
 
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -15,20 +15,14 @@ use tracing::Span;
 use super::Loads;
 use super::background::BackgroundCall;
 use crate::clock::Nanos;
+use crate::context::CacheContext;
 use crate::error::{BoxError, Error, ErrorKind, catch};
 use crate::jobs::{JobId, Permit, Priority};
+use crate::shared_tier::Purpose;
 use crate::stats::Counter;
-use crate::store::{Key, Store, Value};
+use crate::store::{Key, Value};
 
 pub(super) type Work<T> = BoxFuture<'static, Result<T, BoxError>>;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Purpose {
-    Miss,
-    Refresh,
-    /// A refresh that nobody awaits.
-    Background,
-}
 
 /// Why, when and for whom a load was asked for.
 #[derive(Clone)]
@@ -74,9 +68,10 @@ pub(super) struct Call<T> {
 
 impl<T> Call<T> {
     #[inline]
-    fn poll<K, V>(&mut self, store: &Store<K, V>, cx: &mut Context<'_>) -> Poll<Result<T, Error>> {
-        if store.stats.is_enabled() {
-            self.started_at.get_or_insert_with(|| store.timeline.now());
+    fn poll(&mut self, context: &CacheContext, cx: &mut Context<'_>) -> Poll<Result<T, Error>> {
+        if context.stats.is_enabled() {
+            self.started_at
+                .get_or_insert_with(|| context.timeline.now());
         }
         let _entered = self.span.enter();
         match self.job.run(|| self.work.as_mut().poll(cx)) {
@@ -86,15 +81,15 @@ impl<T> Call<T> {
     }
 
     #[inline]
-    fn record<K, V>(&self, store: &Store<K, V>, result: &Result<T, Error>) {
+    fn record(&self, context: &CacheContext, result: &Result<T, Error>) {
         let counter = match result {
             Ok(_) => Counter::LoadSuccesses,
             Err(_) => Counter::LoadFailures,
         };
-        store.stats.add(counter, 1);
+        context.stats.add(counter, 1);
         if let Some(started_at) = self.started_at {
-            let elapsed = store.timeline.now().saturating_sub(started_at);
-            store.stats.add(Counter::LoadNanos, elapsed);
+            let elapsed = context.timeline.now().saturating_sub(started_at);
+            context.stats.add(Counter::LoadNanos, elapsed);
         }
     }
 }
@@ -105,7 +100,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         Order {
             purpose,
             askers: Vec::new(),
-            placed_at: self.store.settings.load_timeout.map(|_| Instant::now()),
+            placed_at: self.context.settings.load_timeout.map(|_| Instant::now()),
         }
     }
 
@@ -114,7 +109,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         Call {
             job,
             purpose: order.purpose,
-            span: order.span(self.store.settings.label(), keys),
+            span: order.span(self.context.settings.label(), keys),
             placed_at: order.placed_at,
             started_at: None,
             work,
@@ -140,13 +135,13 @@ impl<K: Key, V: Value> Loads<K, V> {
         if self.limiter.is_some()
             || call.purpose == Purpose::Background
             || JobId::current().is_some()
-            || !self.store.host.may_poll_here()
+            || !self.context.spawner.may_poll_here()
         {
             return Poll::Pending;
         }
         let result =
-            std::task::ready!(call.poll(&self.store, &mut Context::from_waker(Waker::noop())));
-        call.record(&self.store, &result);
+            std::task::ready!(call.poll(&self.context, &mut Context::from_waker(Waker::noop())));
+        call.record(&self.context, &result);
         Poll::Ready(result)
     }
 
@@ -169,9 +164,9 @@ impl<K: Key, V: Value> Loads<K, V> {
             .then(|| BackgroundCall::new(self));
 
         let loads = self.clone();
-        self.store.host.spawn(async move {
+        self.context.spawner.spawn(async move {
             let result = loads.supervise(&mut call, permit.as_mut()).await;
-            call.record(&loads.store, &result);
+            call.record(&loads.context, &result);
             end(call, || {
                 drop(permit);
                 conclude(result);
@@ -185,9 +180,8 @@ impl<K: Key, V: Value> Loads<K, V> {
         call: &mut Call<T>,
         permit: Option<&mut Permit>,
     ) -> Result<T, Error> {
-        let store = &*self.store;
-        let timed_out = pin!(overdue(store, call.placed_at));
-        let closed = pin!(store.closing.closed());
+        let timed_out = pin!(self.context.overdue(call.placed_at));
+        let closed = pin!(self.context.shutdown.closed());
         let mut cut_short = select(timed_out, closed).map(|reason| match reason {
             Either::Left(_) => Err(Error::new(ErrorKind::TimedOut)),
             Either::Right(_) => Err(Error::new(ErrorKind::Shutdown)),
@@ -198,19 +192,8 @@ impl<K: Key, V: Value> Loads<K, V> {
         {
             return end;
         }
-        let work = poll_fn(|cx| call.poll(store, cx));
+        let work = poll_fn(|cx| call.poll(&self.context, cx));
         select(work, cut_short).await.factor_first().0
-    }
-}
-
-/// Returns once `load_timeout` has passed, and never if there is none.
-pub(super) async fn overdue<K, V>(store: &Store<K, V>, placed_at: Option<Instant>) {
-    match store.settings.load_timeout.zip(placed_at) {
-        // Boxed, to keep the timer's size out of tasks that have none.
-        Some((limit, since)) => {
-            Box::pin(store.host.sleep(limit.saturating_sub(since.elapsed()))).await;
-        }
-        None => pending().await,
     }
 }
 

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use super::AsyncCacheLoader;
 use crate::error::BoxError;
 use crate::store::{Key, Loaded, Value, Weigher};
-use crate::striped::Striped;
+use crate::util::striped::Striped;
 
 /// Each thread has its own handle, since one reference count would be written by every miss.
 pub(crate) struct Fetcher<K, V>(Striped<Arc<CachePadded<Handle<K, V>>>>);

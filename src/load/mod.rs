@@ -1,22 +1,20 @@
 //! Getting values from their source.
 //!
-//! The store decides whether a key needs a load, and hands out a ticket for it. This layer turns
+//! The store decides whether a key needs a load, and hands out a token for it. This layer turns
 //! tickets into loader [`call`]s: [`single`] keys, [`bulk`] batches, a [`window`] of misses, or
 //! [`background`] reloads. All that comes before the loader's first `await` is synchronous, so there
 //! is no point at which a dropped caller could strand a flight. With a shared tier, tickets go
-//! to a [`relay`] first, and only those that it cannot answer reach a loader.
+//! to the tier first, and only those that it cannot answer reach a loader.
 
 mod adapters;
 mod background;
 mod batch;
 mod bulk;
 mod call;
-mod claim;
+mod dispatch;
 mod fetcher;
-mod fill;
 mod loader;
 mod pending;
-mod relay;
 mod single;
 mod window;
 
@@ -31,9 +29,10 @@ pub use loader::{AsyncBulkCacheLoader, AsyncCacheLoader};
 pub(crate) use pending::Pending;
 
 use self::window::Window;
+use crate::context::CacheContext;
 use crate::jobs::Limiter;
+use crate::shared_tier::SharedTier;
 use crate::store::Store;
-use crate::tier::Tier;
 
 /// The loader that a cache was built with.
 pub(crate) enum Loader<K, V> {
@@ -42,8 +41,9 @@ pub(crate) enum Loader<K, V> {
 }
 
 pub(crate) struct Loads<K, V> {
+    pub context: Arc<CacheContext>,
     pub store: Arc<Store<K, V>>,
-    pub tier: Option<Arc<Tier<K, V>>>,
+    pub tier: Option<Arc<dyn SharedTier<K, V>>>,
     loader: Option<Loader<K, V>>,
     limiter: Option<Arc<Limiter>>,
     window: Window<K, V>,
@@ -53,14 +53,16 @@ pub(crate) struct Loads<K, V> {
 
 impl<K, V> Loads<K, V> {
     pub fn new(
+        context: Arc<CacheContext>,
         store: Arc<Store<K, V>>,
         loader: Option<Loader<K, V>>,
-        tier: Option<Arc<Tier<K, V>>>,
+        tier: Option<Arc<dyn SharedTier<K, V>>>,
     ) -> Self {
         Self {
-            limiter: store.settings.max_concurrent_loads.map(Limiter::new),
+            limiter: context.settings.max_concurrent_loads.map(Limiter::new),
             window: Window::default(),
             background_calls: AtomicUsize::new(0),
+            context,
             store,
             tier,
             loader,
@@ -70,7 +72,7 @@ impl<K, V> Loads<K, V> {
     /// The most keys that one call of the cache's loader takes.
     fn keys_per_call(&self) -> usize {
         match self.loader {
-            Some(Loader::Bulk(_)) => self.store.settings.max_batch_size.unwrap_or(usize::MAX),
+            Some(Loader::Bulk(_)) => self.context.settings.max_batch_size.unwrap_or(usize::MAX),
             _ => 1,
         }
     }

@@ -4,12 +4,14 @@ use std::borrow::Borrow;
 use std::sync::Arc;
 use std::task::Poll;
 
-use super::call::{Order, Purpose, Work, end};
-use super::claim::{Claim, Request};
-use super::{Fetcher, Loader, Loads, Pending};
+use super::call::{Work, end};
+use super::{Loader, Loads, Pending};
 use crate::error::{BoxError, Error, catch};
-use crate::jobs::JobId;
-use crate::store::{Key, Loaded, Lookup, Nudge, Outcome, Probe, Start, Ticket, Value};
+use crate::shared_tier::Purpose;
+use crate::store::{
+    FlightGuard, FlightToken, Key, Loaded, Lookup, Outcome, Probe, Request, Start, Value,
+    WakeOnDrop,
+};
 
 impl<K: Key, V: Value> Loads<K, V> {
     /// The rest of `get`, after the quick hit. Never inlined, so that a hit stays small.
@@ -21,7 +23,7 @@ impl<K: Key, V: Value> Loads<K, V> {
     {
         let lookup = catch(|| {
             self.store
-                .lookup(&probe, &mut Nudge::new(&self.store.alarm))
+                .lookup(&probe, &mut WakeOnDrop::new(&self.context.alarm))
         });
         follow(lookup, |start| self.load(start, Purpose::Miss))
     }
@@ -39,20 +41,27 @@ impl<K: Key, V: Value> Loads<K, V> {
     {
         let lookup = catch(|| {
             self.store
-                .lookup(&probe, &mut Nudge::new(&self.store.alarm))
+                .lookup(&probe, &mut WakeOnDrop::new(&self.context.alarm))
         });
-        if let Some(tier) = &self.tier {
-            return follow(lookup, |start| self.relay_one_with(tier, start, load));
+        if self.tier.is_some() {
+            return follow(lookup, |start| {
+                let (pending, request) = self.request(start);
+                self.dispatch_to_closure(vec![request], |keys| {
+                    let future = load();
+                    async move { Ok(keys.into_iter().zip([future.await?])) }
+                });
+                pending
+            });
         }
-        follow(lookup, |Start { ticket, key, .. }| match catch(load) {
+        follow(lookup, |Start { token, key, .. }| match catch(load) {
             Ok(future) => {
                 let weigher = self.store.weigher.clone();
                 let work = Box::pin(async move {
                     Ok(Some(Loaded::new(&key, future.await?, weigher.as_ref())))
                 });
-                self.load_with(ticket, work, Purpose::Miss)
+                self.load_with(token, work, Purpose::Miss)
             }
-            Err(panic) => Pending::Ready(self.store.finish(ticket, Err(panic)).share()),
+            Err(panic) => Pending::Ready(self.store.finish(token, Err(panic)).share()),
         })
     }
 
@@ -69,10 +78,10 @@ impl<K: Key, V: Value> Loads<K, V> {
     fn load(self: &Arc<Self>, start: Start<K, V>, purpose: Purpose) -> Pending<V> {
         if let (Some(Loader::Single(fetcher)), None) = (&self.loader, &self.tier) {
             let work = fetcher.fetch(start.key, start.old);
-            return self.load_with(start.ticket, work, purpose);
+            return self.load_with(start.token, work, purpose);
         }
         let (pending, request) = self.request(start);
-        match self.store.settings.batch_window {
+        match self.context.settings.batch_window {
             Some(window) if purpose == Purpose::Miss && self.window.admits_caller() => {
                 self.join_window(request, window);
             }
@@ -81,46 +90,28 @@ impl<K: Key, V: Value> Loads<K, V> {
         pending
     }
 
-    /// The ticket gets its guard, and the flight its channel, only if the work is not ready at once.
+    /// The token gets its guard, and the flight its channel, only if the work is not ready at once.
     #[inline]
     fn load_with(
         self: &Arc<Self>,
-        ticket: Ticket,
+        token: FlightToken,
         work: Work<Option<Loaded<V>>>,
         purpose: Purpose,
     ) -> Pending<V> {
-        let mut call = self.call(&self.order(purpose), ticket.job, 1, work);
+        let mut call = self.call(&self.order(purpose), token.job, 1, work);
         if let Poll::Ready(answer) = self.try_here(&mut call) {
-            return Pending::Ready(end(call, || self.store.finish(ticket, answer).share()));
+            return Pending::Ready(end(call, || self.store.finish(token, answer).share()));
         }
-        let pending = Pending::on(self.store.subscribe(&ticket));
-        let claim = Claim::new(&self.store, ticket);
-        self.spawn(call, |answer| claim.answer(answer));
+        let pending = Pending::on(self.store.subscribe(&token));
+        let guard = FlightGuard::new(&self.store, token);
+        self.spawn(call, |answer| guard.answer(answer));
         pending
     }
 
     /// Splits a new flight into the caller's end and the loader's.
     pub(super) fn request(&self, start: Start<K, V>) -> (Pending<V>, Request<K, V>) {
-        let pending = Pending::on(self.store.subscribe(&start.ticket));
+        let pending = Pending::on(self.store.subscribe(&start.token));
         (pending, Request::new(&self.store, start))
-    }
-
-    pub(super) fn call_single(
-        self: &Arc<Self>,
-        fetcher: &Fetcher<K, V>,
-        request: Request<K, V>,
-        order: &Order,
-    ) {
-        let Request {
-            key,
-            old,
-            mut claim,
-            ..
-        } = request;
-        let job = JobId::new();
-        claim.assign(job);
-        let call = self.call(order, job, 1, fetcher.fetch(key, old));
-        self.run(call, |answer| claim.answer(answer));
     }
 }
 

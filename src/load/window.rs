@@ -10,11 +10,12 @@ use futures::future::select;
 use tracing::Span;
 
 use super::Loads;
-use super::call::{Order, Purpose};
-use super::claim::Request;
+use super::call::Order;
 use crate::jobs::{JobId, is_awaited_by};
-use crate::shim::Mutex;
+use crate::shared_tier::Purpose;
+use crate::store::Request;
 use crate::store::{Key, KeyIndex, Value};
+use crate::util::sync::Mutex;
 
 pub(super) struct Window<K, V> {
     open: Mutex<Option<Gathering<K, V>>>,
@@ -117,14 +118,14 @@ impl<K: Key, V: Value> Loads<K, V> {
                 loads: self.clone(),
                 gathering,
             };
-            self.store.host.spawn(async move {
-                let store = &timer.loads.store;
-                let wait = window.min(store.settings.load_timeout.unwrap_or(window));
-                let interrupted = select(stopped, Box::pin(store.closing.closed()));
-                select(pin!(store.host.sleep(wait)), interrupted).await;
+            self.context.spawner.spawn(async move {
+                let context = &timer.loads.context;
+                let wait = window.min(context.settings.load_timeout.unwrap_or(window));
+                let interrupted = select(stopped, Box::pin(context.shutdown.closed()));
+                select(pin!(context.spawner.sleep(wait)), interrupted).await;
                 if let Some(gathering) = timer
                     .take_gathering()
-                    .filter(|_| !store.closing.is_closed())
+                    .filter(|_| !context.shutdown.is_closed())
                 {
                     timer.loads.send_off(gathering);
                 }

@@ -5,11 +5,12 @@
 
 use metrics::{Unit, counter, describe_counter, describe_gauge, gauge};
 
+use crate::context::CacheContext;
 use crate::store::{Key, Store, Value};
 
-pub(super) fn publish<K: Key, V: Value>(store: &Store<K, V>) {
-    let labels = [("cache", store.settings.label().to_owned())];
-    let stats = store.stats.snapshot();
+pub(super) fn publish<K: Key, V: Value>(context: &CacheContext, store: &Store<K, V>) {
+    let labels = [("cache", context.settings.label().to_owned())];
+    let stats = context.stats.snapshot();
 
     // Registered anew each time, so that a recorder installed after the cache was built sees it.
     for (name, help, total) in [
@@ -120,7 +121,11 @@ pub(super) fn publish<K: Key, V: Value>(store: &Store<K, V>) {
     ] {
         describe_gauge!(name, help);
         // An exporter shows a gauge's last value for ever, so a dropped cache must read as empty.
-        let level = if store.closing.is_closed() { 0 } else { level };
+        let level = if context.shutdown.is_closed() {
+            0
+        } else {
+            level
+        };
         gauge!(name, &labels).set(level as f64);
     }
 }

@@ -10,14 +10,17 @@ use std::sync::Arc;
 use futures::future::{FutureExt, select};
 use tokio::task::yield_now;
 
+use crate::clock::Nanos;
+use crate::context::CacheContext;
 use crate::error::catch;
 use crate::load::Loads;
-use crate::store::{Key, Store, Sweep, Value};
+use crate::store::{ExpiryScan, Key, Scan, Store, Value};
 
 /// Says whether memory is short.
 pub(crate) type PressureSignal = Arc<dyn Fn() -> bool + Send + Sync>;
 
 pub(crate) struct Maintenance<K, V> {
+    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
     loads: Arc<Loads<K, V>>,
     /// Set if values are soft.
@@ -29,28 +32,25 @@ impl<K: Key, V: Value> Maintenance<K, V> {
     pub fn start(loads: Arc<Loads<K, V>>, pressure: Option<PressureSignal>) -> Arc<Self> {
         let store = loads.store.clone();
         let maintenance = Arc::new(Self {
+            context: loads.context.clone(),
             store,
             loads,
             pressure,
         });
         let weak = Arc::downgrade(&maintenance);
-        maintenance.store.alarm.install(Box::new(move |post| {
+        maintenance.context.alarm.install(Box::new(move |post| {
             if let Some(maintenance) = weak.upgrade() {
                 task::spawn(maintenance, post);
             }
         }));
-        maintenance.store.alarm.summon();
+        maintenance.context.alarm.summon();
         maintenance
     }
 
     /// Does the sweeping itself, since the background task may be starved, or have no runtime.
     pub async fn clean_up(&self) {
         let store = &self.store;
-        for segment in 0..store.segment_count() {
-            self.expire(segment).await;
-            store.open_current_tick(segment);
-            self.expire(segment).await;
-        }
+        self.expire(true).await;
         self.patrol().await;
 
         // A listener that cleans up cannot wait to be told.
@@ -67,8 +67,8 @@ impl<K: Key, V: Value> Maintenance<K, V> {
     /// then feeds it here. Never returns.
     async fn keep_listener_fed(&self) {
         let store = &self.store;
-        while let Some(post) = store.alarm.summon()
-            && store.host.can_rely_on(&post.runtime)
+        while let Some(post) = self.context.alarm.summon()
+            && self.context.spawner.can_rely_on(&post.runtime)
         {
             post.backlog_bell.notify_one();
             post.relieved().await;
@@ -76,26 +76,29 @@ impl<K: Key, V: Value> Maintenance<K, V> {
         store.listeners.keep_delivering().await;
     }
 
-    async fn expire(&self, segment: usize) {
-        while let Sweep::Unfinished = self.store.expire_slice(segment) {
+    /// Returns when the next timer is due.
+    async fn expire(&self, is_exact: bool) -> Nanos {
+        let mut scan = ExpiryScan::new(is_exact);
+        while self.store.expire_slice(&mut scan) {
             yield_now().await;
         }
+        scan.next_due()
     }
 
     /// The work that no timer announces.
     async fn patrol(&self) {
         let store = &self.store;
         if store.has_weak_references() {
-            for (segment, slots) in store.slices() {
-                store.collect_abandoned(segment, slots);
+            let mut scan = Scan::default();
+            while store.collect_abandoned(&mut scan) {
                 yield_now().await;
             }
         }
         if self.is_memory_short()
             && let Some(mut cold) = store.coldest_quarter()
         {
-            for (segment, slots) in store.slices() {
-                store.release_cold(segment, slots, &mut cold);
+            let mut scan = Scan::default();
+            while store.release_cold(&mut scan, &mut cold) {
                 yield_now().await;
             }
         }
@@ -107,7 +110,7 @@ impl<K: Key, V: Value> Maintenance<K, V> {
             return false;
         };
         catch(|| signal()).unwrap_or_else(|error| {
-            let cache = self.store.settings.label();
+            let cache = self.context.settings.label();
             tracing::warn!(cache, %error, "the memory pressure signal panicked");
             false
         })
@@ -115,8 +118,8 @@ impl<K: Key, V: Value> Maintenance<K, V> {
 
     fn publish_metrics(&self) {
         #[cfg(feature = "metrics")]
-        if self.store.settings.publishes_metrics() {
-            metrics::publish(&self.store);
+        if self.context.settings.publishes_metrics() {
+            metrics::publish(&self.context, &self.store);
         }
     }
 }

@@ -13,7 +13,7 @@ use tokio::task::yield_now;
 use super::Maintenance;
 use crate::clock::{NEVER, Nanos, time_until};
 use crate::runtime::Post;
-use crate::store::{Key, PATROL_PERIOD, Sweep, Value};
+use crate::store::{Key, PATROL_PERIOD, Value};
 
 /// A user's clock can jump, and cannot say when it does.
 const LONGEST_SLEEP_ON_CUSTOM_CLOCK: Duration = Duration::from_secs(1);
@@ -40,34 +40,38 @@ struct Task<K, V> {
 
 impl<K, V> Drop for Task<K, V> {
     fn drop(&mut self) {
-        self.maintenance.store.alarm.leave(&self.post);
+        self.maintenance.context.alarm.leave(&self.post);
     }
 }
 
 impl<K: Key, V: Value> Task<K, V> {
     fn is_over(&self) -> bool {
-        self.post.is_relieved() || self.maintenance.store.closing.is_closed()
+        self.post.is_relieved() || self.maintenance.context.shutdown.is_closed()
     }
 
     /// Asks for a pass whenever reloads are queued. Nobody waits for a reload, so under
     /// `batch_window` it too waits for company, by Tokio's time whatever the cache's clock.
     async fn gather_reloads(&self) {
-        let (store, bell) = (&self.maintenance.store, &self.post.reload_bell);
+        let bell = &self.post.reload_bell;
         loop {
             bell.notified().await;
-            if let Some(window) = store.settings.batch_window {
-                store.host.sleep(window.min(LONGEST_GATHERING)).await;
+            if let Some(window) = self.maintenance.context.settings.batch_window {
+                self.maintenance
+                    .context
+                    .spawner
+                    .sleep(window.min(LONGEST_GATHERING))
+                    .await;
                 // The reloads that were queued meanwhile are part of this pass.
                 bell.notified().now_or_never();
             }
-            store.alarm.keep(0);
+            self.maintenance.context.alarm.keep(0);
             self.post.schedule_bell.notify_one();
         }
     }
 
     async fn keep_schedule(&self) {
-        let alarm = &self.maintenance.store.alarm;
-        let mut last_patrol = self.maintenance.store.timeline.now();
+        let alarm = &self.maintenance.context.alarm;
+        let mut last_patrol = self.maintenance.context.timeline.now();
         let mut passes = 0;
         while !self.is_over() {
             alarm.clear();
@@ -82,30 +86,17 @@ impl<K: Key, V: Value> Task<K, V> {
 
     /// Returns when there is next something to do.
     async fn pass(&self, number: usize) -> Nanos {
-        let Maintenance { store, loads, .. } = &*self.maintenance;
-        let mut next = if loads.start_reloads(number) {
-            0
-        } else {
-            NEVER
-        };
-        for segment in 0..store.segment_count() {
-            match store.expire_slice(segment) {
-                Sweep::DueAt(time) => next = next.min(time),
-                Sweep::Unfinished => {
-                    next = 0;
-                    yield_now().await;
-                }
-            }
-            // Many short slices add up too.
-            tokio::task::coop::consume_budget().await;
-        }
-        next
+        let has_more_reloads = self.maintenance.loads.start_reloads(number);
+        let next_due = self.maintenance.expire(false).await;
+        if has_more_reloads { 0 } else { next_due }
     }
 
     /// Returns when the next patrol is due.
     async fn patrol_if_due(&self, last_patrol: &mut Nanos) -> Nanos {
         let (maintenance, store) = (&self.maintenance, &self.maintenance.store);
-        if !(store.settings.publishes_metrics() || store.needs_patrols() && !store.is_empty()) {
+        if !(self.maintenance.context.settings.publishes_metrics()
+            || store.needs_patrols() && !store.is_empty())
+        {
             return NEVER;
         }
         let weak_entries = if store.has_weak_references() {
@@ -114,27 +105,33 @@ impl<K: Key, V: Value> Task<K, V> {
             0
         };
         let period = PATROL_PERIOD.max(weak_entries * PATROL_PERIOD_PER_WEAK_ENTRY);
-        if store.timeline.now() >= last_patrol.saturating_add(period) {
+        if self.maintenance.context.timeline.now() >= last_patrol.saturating_add(period) {
             maintenance.patrol().await;
-            *last_patrol = store.timeline.now();
+            *last_patrol = self.maintenance.context.timeline.now();
         }
         last_patrol.saturating_add(period)
     }
 
     /// Returns once the alarm's time has come, and not without having yielded.
     async fn sleep(&self) {
-        let store = &self.maintenance.store;
         let mut has_yielded = false;
         while !self.is_over() {
             let bell = self.post.schedule_bell.notified();
-            match time_until(store.alarm.wake_at(), store.timeline.now()) {
+            match time_until(
+                self.maintenance.context.alarm.wake_at(),
+                self.maintenance.context.timeline.now(),
+            ) {
                 Some(Duration::ZERO) if has_yielded => return,
                 Some(Duration::ZERO) => return yield_now().await,
                 Some(mut wait) => {
-                    if store.timeline.is_custom() {
+                    if self.maintenance.context.timeline.is_custom() {
                         wait = wait.min(LONGEST_SLEEP_ON_CUSTOM_CLOCK);
                     }
-                    select(pin!(bell), pin!(store.host.sleep(wait))).await;
+                    select(
+                        pin!(bell),
+                        pin!(self.maintenance.context.spawner.sleep(wait)),
+                    )
+                    .await;
                 }
                 None => bell.await,
             }
@@ -145,7 +142,8 @@ impl<K: Key, V: Value> Task<K, V> {
     /// What was removed before the cache was dropped is still reported.
     async fn feed_listener(&self) {
         let store = &self.maintenance.store;
-        let has_successor = || self.post.is_relieved() && !store.closing.is_closed();
+        let has_successor =
+            || self.post.is_relieved() && !self.maintenance.context.shutdown.is_closed();
         loop {
             let is_last_round = self.is_over();
             store.listeners.deliver(has_successor).await;

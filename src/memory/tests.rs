@@ -8,9 +8,9 @@ const MIB: u64 = 1024 * 1024;
 const V1_UNLIMITED_MIB: u64 = i64::MAX as u64 / MIB;
 
 /// A fake file system. Amounts are in MiB, and the system has 10,000.
-struct Host(TempDir);
+struct Spawner(TempDir);
 
-impl Host {
+impl Spawner {
     fn empty() -> Self {
         Self(TempDir::new().unwrap())
     }
@@ -81,7 +81,7 @@ impl Host {
 
 #[test]
 fn there_is_no_signal_without_readable_figures() {
-    let host = Host::empty();
+    let host = Spawner::empty();
     assert!(signal_under(host.0.path()).is_none());
     host.write("proc/meminfo", "MemTotal: lots\n");
     assert!(signal_under(host.0.path()).is_none());
@@ -89,7 +89,7 @@ fn there_is_no_signal_without_readable_figures() {
 
 #[test]
 fn the_system_is_under_pressure_below_a_tenth() {
-    let host = Host::empty();
+    let host = Spawner::empty();
     host.set_available(1_000);
     assert!(!host.is_under_pressure());
     host.set_available(999);
@@ -98,7 +98,7 @@ fn the_system_is_under_pressure_below_a_tenth() {
 
 #[test]
 fn one_signal_follows_usage_and_limits_as_they_change() {
-    let host = Host::in_v2("/app");
+    let host = Spawner::in_v2("/app");
     let signal = signal_under(host.0.path()).unwrap();
     assert!(!signal());
     for (used, limit, expected) in [
@@ -116,7 +116,7 @@ fn one_signal_follows_usage_and_limits_as_they_change() {
 
 #[test]
 fn a_cgroup_limit_takes_the_place_of_the_system() {
-    let host = Host::in_v2("/app");
+    let host = Spawner::in_v2("/app");
     host.set_v2("cg/app", 100, 1_000);
     host.set_available(500);
     assert!(!host.is_under_pressure());
@@ -124,14 +124,14 @@ fn a_cgroup_limit_takes_the_place_of_the_system() {
 
 #[test]
 fn a_limit_that_cannot_be_reached_leaves_it_to_the_system() {
-    let v2 = Host::in_v2("/app");
+    let v2 = Spawner::in_v2("/app");
     v2.set_available(500);
     v2.set_v2("cg/app", 100, 20_000);
     assert!(v2.is_under_pressure());
     v2.write("cg/app/memory.max", "max\n");
     assert!(v2.is_under_pressure());
 
-    let v1 = Host::in_v1("/app", "/");
+    let v1 = Spawner::in_v1("/app", "/");
     v1.set_available(500);
     v1.set_v1("cg/app", 100, V1_UNLIMITED_MIB);
     assert!(v1.is_under_pressure());
@@ -139,14 +139,14 @@ fn a_limit_that_cannot_be_reached_leaves_it_to_the_system() {
 
 #[test]
 fn inactive_file_cache_is_available() {
-    let v2 = Host::in_v2("/app");
+    let v2 = Spawner::in_v2("/app");
     v2.set_v2("cg/app", 990, 1_000);
     v2.write("cg/app/memory.stat", "active_file 500000000\n");
     assert!(v2.is_under_pressure());
     v2.write("cg/app/memory.stat", "anon 1\ninactive_file 500000000\n");
     assert!(!v2.is_under_pressure());
 
-    let v1 = Host::in_v1("/app", "/");
+    let v1 = Spawner::in_v1("/app", "/");
     v1.set_v1("cg/app", 990, 1_000);
     assert!(v1.is_under_pressure());
     v1.write(
@@ -158,7 +158,7 @@ fn inactive_file_cache_is_available() {
 
 #[test]
 fn the_ancestor_with_least_room_decides() {
-    let host = Host::in_v2("/pods/pod/app");
+    let host = Spawner::in_v2("/pods/pod/app");
     host.set_v2("cg/pods/pod/app", 100, 500);
     host.set_v2("cg/pods", 7_900, 8_000);
     assert!(host.is_under_pressure());
@@ -168,28 +168,28 @@ fn the_ancestor_with_least_room_decides() {
 
 #[test]
 fn a_cgroup_namespace_has_its_limit_at_the_mount_point() {
-    let host = Host::in_v2("/");
+    let host = Spawner::in_v2("/");
     host.set_v2("cg", 950, 1_000);
     assert!(host.is_under_pressure());
 }
 
 #[test]
 fn a_cgroup_outside_the_namespace_is_not_guessed_at() {
-    let host = Host::in_v2("/../elsewhere");
+    let host = Spawner::in_v2("/../elsewhere");
     host.set_v2("cg", 950, 1_000);
     assert!(!host.is_under_pressure());
 }
 
 #[test]
 fn a_mounted_subtree_is_taken_off_the_path() {
-    let host = Host::in_v1(r"/machine/my\x2dbox/app", r"/machine/my\134x2dbox");
+    let host = Spawner::in_v1(r"/machine/my\x2dbox/app", r"/machine/my\134x2dbox");
     host.set_v1("cg/app", 950, 1_000);
     assert!(host.is_under_pressure());
 }
 
 #[test]
 fn a_hidden_ancestors_limit_counts_in_version_1() {
-    let host = Host::in_v1("/docker/abc", "/docker/abc");
+    let host = Spawner::in_v1("/docker/abc", "/docker/abc");
     host.set_v1("cg", 950, V1_UNLIMITED_MIB);
     assert!(!host.is_under_pressure());
     let statistics = format!("hierarchical_memory_limit {}\n", 1_000 * MIB);

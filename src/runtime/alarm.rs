@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 use tokio::sync::Notify;
 
-use super::Host;
+use super::Spawner;
 use crate::clock::{NEVER, Nanos, Timeline};
-use crate::shim::{Mutex, Runtime, interleave};
+use crate::util::runtime::Runtime;
+use crate::util::sync::{Mutex, interleave};
 
 /// A task that is this late is taken to be on a runtime that is standing still.
 const OVERDUE: Nanos = 1_000_000_000;
@@ -81,18 +82,18 @@ pub(crate) struct Alarm {
     /// The post is on a current-thread runtime.
     may_stand_still: AtomicBool,
     start_task: OnceLock<StartTask>,
-    host: Arc<Host>,
+    spawner: Arc<Spawner>,
     timeline: Arc<Timeline>,
 }
 
 impl Alarm {
-    pub fn new(host: Arc<Host>, timeline: Arc<Timeline>) -> Self {
+    pub fn new(spawner: Arc<Spawner>, timeline: Arc<Timeline>) -> Self {
         Self {
             wake_at: CachePadded::new(AtomicU64::new(NEVER)),
             post: Mutex::new(None),
             may_stand_still: AtomicBool::new(false),
             start_task: OnceLock::new(),
-            host,
+            spawner,
             timeline,
         }
     }
@@ -161,11 +162,11 @@ impl Alarm {
     /// A task on somebody else's current-thread runtime moves to the caller's, because that
     /// runtime may be standing still, unless it has moved too often of late.
     pub fn summon(&self) -> Option<Arc<Post>> {
-        let preferred = self.host.preferred();
+        let preferred = self.spawner.preferred();
         let mut current = self.post.lock();
         let (runtime, moves) = match (&*current, preferred) {
             (None, Some(runtime)) => (runtime, None),
-            (Some(post), Some(runtime)) if !self.host.can_rely_on(&post.runtime) => {
+            (Some(post), Some(runtime)) if !self.spawner.can_rely_on(&post.runtime) => {
                 let Some(moves) = Moves::one_more(post.moves) else {
                     return current.clone();
                 };
@@ -176,7 +177,7 @@ impl Alarm {
         self.may_stand_still
             .store(runtime.is_current_thread(), SeqCst);
         self.timeline.follow(&runtime);
-        self.host.set_home(Some(runtime.clone()));
+        self.spawner.set_home(Some(runtime.clone()));
         let post = Arc::new(Post {
             runtime,
             schedule_bell: Notify::new(),
@@ -201,7 +202,7 @@ impl Alarm {
         let mut current = self.post.lock();
         if current.take_if(|held| Arc::ptr_eq(held, post)).is_some() {
             self.timeline.unfollow();
-            self.host.set_home(None);
+            self.spawner.set_home(None);
             self.wake_at.store(NEVER, SeqCst);
         } else if let Some(successor) = &*current {
             // The task's last pass may have cleared the time that its successor was waiting for.
@@ -229,7 +230,7 @@ mod tests {
 
     #[test]
     fn a_task_that_clears_the_alarm_as_it_is_relieved_has_its_successor_look_again() {
-        let alarm = Alarm::new(Host::new(None).into(), Timeline::new(None).into());
+        let alarm = Alarm::new(Spawner::new(None).into(), Timeline::new(None).into());
         alarm.install(Box::new(drop));
         let [old, new] = [(); 2].map(|()| {
             let runtime = tokio::runtime::Builder::new_current_thread().build();

@@ -4,8 +4,8 @@
 use smallvec::SmallVec;
 use tracing::Span;
 
-use super::listeners::Notice;
-use super::receipts::Receipt;
+use super::removal::barrier::Receipt;
+use super::removal::listeners::Notice;
 use super::room::Place;
 use super::{Key, RemovalCause, Store, Value};
 use crate::clock::{NEVER, Nanos};
@@ -19,7 +19,7 @@ pub(super) struct Aftermath<'a, K: Key, V: Value> {
     store: &'a Store<K, V>,
     pub leftovers: SmallVec<[Leftover<K, V>; 1]>,
     pub receipt: Option<Receipt>,
-    /// Closing a span runs the user's subscriber.
+    /// Shutdown a span runs the user's subscriber.
     pub spans: Vec<Span>,
     /// The entry that was stored. Trimming spares it.
     pub stored: Option<Place>,
@@ -50,7 +50,7 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
                 }
             });
             if let Err(error) = disposed {
-                let cache = store.settings.label();
+                let cache = store.context.settings.label();
                 tracing::warn!(cache, %error, "a removed key or value panicked");
             }
         }
@@ -65,7 +65,7 @@ impl<K: Key, V: Value> Drop for Aftermath<'_, K, V> {
             self.store.trim(self.stored);
         }
         if self.wake_at != NEVER {
-            self.store.alarm.set(self.wake_at);
+            self.store.context.alarm.set(self.wake_at);
         }
         if !self.leftovers.is_empty() {
             self.dispose_of_leftovers();
@@ -80,12 +80,12 @@ impl<K: Key, V: Value> Store<K, V> {
         if self.listeners.backlog() == 0 {
             return;
         }
-        if self.closing.is_closed() {
+        if self.context.shutdown.is_closed() {
             // There may be no background task, or it may have had its last round.
             let listeners = self.listeners.clone();
             let delivery = async move { listeners.deliver(|| false).await };
-            self.host.spawn(delivery);
-        } else if let Some(post) = self.alarm.summon() {
+            self.context.spawner.spawn(delivery);
+        } else if let Some(post) = self.context.alarm.summon() {
             post.backlog_bell.notify_one();
         }
     }

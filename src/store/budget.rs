@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use crossbeam_utils::CachePadded;
 
-use crate::shim::interleave;
+use crate::util::sync::interleave;
 
 pub(super) struct Budget {
     bounded: AtomicBool,

@@ -10,7 +10,7 @@ use super::table::Entry;
 use super::txn::Txn;
 use super::{Key, KeyHash, Loaded, Probe, RemovalCause, Value};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// Timers that each writer looks at, so that expiry keeps up even with no background task. A timer
 /// is looked at no more than this often in its life.
@@ -135,7 +135,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     /// behind is the caller's to drop, after the lock.
     #[inline]
     pub fn commit(&mut self, plan: Plan, key: K, value: &mut Option<V>) {
-        if self.store.closing.is_closed() {
+        if self.store.context.shutdown.is_closed() {
             return self.discard(key);
         }
         let cause = match plan.kind {

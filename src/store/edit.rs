@@ -6,7 +6,7 @@ use super::commit::Origin;
 use super::records::{Kind, Record};
 use super::txn::{Status, Txn};
 use super::{Key, KeyHash, Loaded, Probe, RemovalCause, Store, Value};
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// How many slots `invalidate_if` copies per turn of the lock.
 const SLICE: Slot = 512;

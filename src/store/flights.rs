@@ -1,6 +1,6 @@
 //! A segment's loads in flight.
 //!
-//! A flight stays here until the holder of its [`Ticket`] ends it. A write only *detaches* it: later
+//! A flight stays here until the holder of its [`FlightToken`] ends it. A write only *detaches* it: later
 //! callers no longer find it, and its value reaches its waiters without being stored.
 
 use std::borrow::Borrow;
@@ -55,7 +55,7 @@ impl<V> From<Result<Self, Error>> for Outcome<V> {
 
 /// The right, and the duty, to end one flight.
 #[must_use]
-pub(crate) struct Ticket {
+pub(crate) struct FlightToken {
     pub hash: KeyHash,
     pub job: JobId,
     /// Another key of the same call has had this failure, so it is not logged again.
@@ -149,7 +149,7 @@ impl<K: Key, V: Value> Flights<K, V> {
 
     /// The key must have no attached flight.
     #[inline]
-    pub fn start(&mut self, key: K, hash: KeyHash, phase: Phase) -> Ticket {
+    pub fn start(&mut self, key: K, hash: KeyHash, phase: Phase) -> FlightToken {
         let job = JobId::new();
         let index = self.all.insert(Flight {
             key,
@@ -159,7 +159,7 @@ impl<K: Key, V: Value> Flights<K, V> {
             promise: None,
         });
         self.attached.insert(hash, index);
-        Ticket {
+        FlightToken {
             hash,
             job,
             quiet: false,
@@ -184,10 +184,10 @@ impl<K: Key, V: Value> Flights<K, V> {
     }
 
     #[inline]
-    pub fn end(&mut self, ticket: Ticket) -> Flight<K, V> {
+    pub fn end(&mut self, token: FlightToken) -> Flight<K, V> {
         const ROOM_WORTH_KEEPING: usize = 1024;
-        self.attached.remove(ticket.hash, ticket.index);
-        let flight = self.all.remove(ticket.index);
+        self.attached.remove(token.hash, token.index);
+        let flight = self.all.remove(token.index);
         if self.all.is_empty() && self.all.capacity() > ROOM_WORTH_KEEPING {
             *self = Self::default();
         }
@@ -215,8 +215,8 @@ mod tests {
         for (count, is_kept) in [(10, true), (5000, false)] {
             let mut flights = Flights::<u32, ()>::default();
             let start = |key| flights.start(key, KeyHash(key), Phase::Loading);
-            for ticket in Vec::from_iter((0..count).map(start)) {
-                flights.end(ticket);
+            for token in Vec::from_iter((0..count).map(start)) {
+                flights.end(token);
             }
             assert_eq!(flights.all.capacity() > 0, is_kept, "after {count}");
         }

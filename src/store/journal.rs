@@ -11,7 +11,7 @@ use foldhash::HashMap;
 
 use super::KeyHash;
 use crate::clock::Nanos;
-use crate::shim::interleave;
+use crate::util::sync::interleave;
 
 /// A journal keeps between one and two pages. A batch that outlasts them loses its extra keys.
 const PAGE: usize = 4096;

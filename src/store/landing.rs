@@ -6,7 +6,7 @@ use super::commit::{Origin, Plan};
 use super::flights::{Flight, Phase};
 use super::read::Known;
 use super::txn::{Status, Txn};
-use super::{BatchStart, Key, Nudge, Outcome, Probe, Store, Ticket, Value, Weigher};
+use super::{BatchStart, FlightToken, Key, Outcome, Probe, Store, Value, WakeOnDrop, Weigher};
 use crate::clock::Nanos;
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::{JobId, Promise, Subscription};
@@ -30,6 +30,12 @@ impl<V> Loaded<V> {
             age: 0,
         }
     }
+
+    /// The same value, having left its source `age` ago.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub fn aged(self, age: Nanos) -> Self {
+        Self { age, ..self }
+    }
 }
 
 /// What a source said about one key.
@@ -37,7 +43,7 @@ pub(crate) type Answer<V> = Result<Option<Loaded<V>>, Error>;
 
 /// A flight that has just started, and that the caller must see through.
 pub(crate) struct Start<K, V> {
-    pub ticket: Ticket,
+    pub token: FlightToken,
     pub key: K,
     /// The present value, for a reload.
     pub old: Option<V>,
@@ -61,7 +67,7 @@ pub(crate) struct Landing<'a, V> {
 
 impl<V: Value> Landing<'_, V> {
     /// Tells the waiters.
-    pub fn announce(self) {
+    pub fn notify(self) {
         let unheard = match self.promise {
             Some(promise) => promise.keep(self.outcome).err(),
             None => Some(self.outcome),
@@ -84,13 +90,13 @@ impl<V: Value> Landing<'_, V> {
 impl<K: Key, V: Value> Store<K, V> {
     /// Answers a read that [`quick_hit`](Self::quick_hit) did not, or gives it a flight.
     #[inline]
-    pub fn lookup<Q>(&self, probe: &Probe<'_, K, Q>, nudge: &mut Nudge<'_>) -> Lookup<K, V>
+    pub fn lookup<Q>(&self, probe: &Probe<'_, K, Q>, wake: &mut WakeOnDrop<'_>) -> Lookup<K, V>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
         let hit = |outcome| {
-            self.stats.add(Counter::Hits, 1);
+            self.context.stats.add(Counter::Hits, 1);
             Lookup::Known(outcome)
         };
         let mut txn = match self.unlocked_hit(probe) {
@@ -98,17 +104,17 @@ impl<K: Key, V: Value> Store<K, V> {
             Known::Absent => return hit(Outcome::NotFound),
             Known::Nothing => self.lock(probe.hash),
         };
-        match txn.read(probe, nudge) {
+        match txn.read(probe, wake) {
             Known::Value(value) => hit(Outcome::Found(value)),
             Known::Absent => hit(Outcome::NotFound),
             Known::Nothing => {
-                self.stats.add(Counter::Misses, 1);
+                self.context.stats.add(Counter::Misses, 1);
                 txn.state.policy.prefetch(probe.hash.0);
                 let mut lookup = txn.join_or_start_load(probe);
                 match &mut lookup {
                     // The read leaves no entry behind but a lapsed one.
-                    Lookup::Started(start) => start.ticket.vacant = self.lifetimes.grace == 0,
-                    _ => self.stats.add(Counter::CoalescedWaits, 1),
+                    Lookup::Started(start) => start.token.vacant = self.lifetimes.grace == 0,
+                    _ => self.context.stats.add(Counter::CoalescedWaits, 1),
                 }
                 lookup
             }
@@ -131,24 +137,24 @@ impl<K: Key, V: Value> Store<K, V> {
         Lookup::Started(txn.start_reload(slot))
     }
 
-    pub fn subscribe(&self, ticket: &Ticket) -> Subscription<Outcome<V>> {
-        self.lock(ticket.hash).state.flights.subscribe(ticket.index)
+    pub fn subscribe(&self, token: &FlightToken) -> Subscription<Outcome<V>> {
+        self.lock(token.hash).state.flights.subscribe(token.index)
     }
 
     /// Hands a flight to another job, which must not have started.
-    pub fn reassign(&self, ticket: &mut Ticket, job: JobId) {
-        if ticket.job != job {
-            ticket.job = job;
-            self.lock(ticket.hash)
+    pub fn reassign(&self, token: &mut FlightToken, job: JobId) {
+        if token.job != job {
+            token.job = job;
+            self.lock(token.hash)
                 .state
                 .flights
-                .reassign(ticket.index, job);
+                .reassign(token.index, job);
         }
     }
 
     /// Stores the answer, unless a write has come between, and ends the flight in the same step.
     #[inline]
-    pub fn finish(&self, ticket: Ticket, mut answer: Answer<V>) -> Landing<'_, V> {
+    pub fn finish(&self, token: FlightToken, mut answer: Answer<V>) -> Landing<'_, V> {
         let mut copy = None;
         if let Ok(Some(loaded)) = &answer
             && let Err(panic) = catch(|| copy = Some(loaded.value.clone()))
@@ -157,20 +163,20 @@ impl<K: Key, V: Value> Store<K, V> {
         }
 
         // A load that ends because its cache is gone has not failed.
-        let mut logged = ticket.quiet || answer.is_err() && self.closing.is_closed();
-        let origin = if ticket.vacant {
+        let mut logged = token.quiet || answer.is_err() && self.context.shutdown.is_closed();
+        let origin = if token.vacant {
             Origin::Miss
         } else {
             Origin::Loader
         };
-        let mut txn = self.lock(ticket.hash);
+        let mut txn = self.lock(token.hash);
         let Flight {
             key,
             hash,
             phase,
             promise,
             ..
-        } = txn.state.flights.end(ticket);
+        } = txn.state.flights.end(token);
         let probe = self.keys.probe_hashed(&key, hash);
         let planned = match &answer {
             Ok(loaded) => catch(|| txn.plan_landing(&probe, phase, loaded.as_ref(), origin)),
@@ -193,7 +199,7 @@ impl<K: Key, V: Value> Store<K, V> {
         };
         drop(txn);
 
-        let cache = self.settings.label();
+        let cache = self.context.settings.label();
         let outcome = match (failure, answer) {
             (None, Ok(Some(loaded))) => Outcome::Found(loaded.value),
             (None, _) => Outcome::NotFound,
@@ -219,9 +225,14 @@ impl<K: Key, V: Value> Store<K, V> {
         }
     }
 
+    /// Readies a value to be stored. It runs the user's code, so call it with no lock held.
+    pub fn prepare(&self, key: &K, value: V) -> Loaded<V> {
+        Loaded::new(key, value, self.weigher.as_ref())
+    }
+
     /// Has writes noted for the sake of a bulk load, for as long as the result lives.
     pub fn open_batch(&self) -> BatchStart {
-        self.open_batches.open(self.timeline.now())
+        self.open_batches.open(self.context.timeline.now())
     }
 
     /// Stores a key that a batch was not asked for, unless anything newer has happened to it.
@@ -259,9 +270,9 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             None => {}
         }
         let key = probe.key.to_owned();
-        let ticket = flights.start(key.clone(), probe.hash, Phase::Loading);
+        let token = flights.start(key.clone(), probe.hash, Phase::Loading);
         Lookup::Started(Start {
-            ticket,
+            token,
             key,
             old: None,
         })

@@ -16,9 +16,8 @@ mod flights;
 mod journal;
 mod key;
 mod landing;
-mod listeners;
+mod loading;
 mod read;
-mod receipts;
 mod records;
 mod references;
 mod reloads;
@@ -36,27 +35,27 @@ mod validate;
 
 use std::sync::Arc;
 
-pub(crate) use flights::{Outcome, Ticket};
+pub(crate) use flights::{FlightToken, Outcome};
 pub(crate) use journal::BatchStart;
 pub(crate) use key::{Key, KeyHash, KeyIndex, Keys, Probe, Value};
 pub(crate) use landing::{Answer, Loaded, Lookup, Start};
-pub(crate) use listeners::{AsyncListener, Listeners, SyncListener};
+pub(crate) use loading::guard::{FlightGuard, Request};
 pub(crate) use references::{Inspect, Referent};
-pub(crate) use reloads::Nudge;
-pub use removal::RemovalCause;
-pub(crate) use sweep::{PATROL_PERIOD, Sweep};
+pub(crate) use reloads::WakeOnDrop;
+pub use removal::cause::RemovalCause;
+pub(crate) use removal::listeners::{AsyncListener, Listeners, SyncListener};
+pub(crate) use sweep::{ExpiryScan, PATROL_PERIOD, Scan};
 
 use self::budget::Budget;
 use self::journal::OpenBatches;
 use self::references::References;
 use self::segment::Segment;
 use self::table::Table;
-use crate::clock::{NEVER, Timeline};
+use crate::clock::NEVER;
+use crate::context::CacheContext;
 use crate::expiry::{Expiry, Lifetimes};
-use crate::runtime::{Alarm, Closing, Host};
 use crate::settings::Settings;
-use crate::stats::Recorder;
-use crate::striped::CORES;
+use crate::util::striped::CORES;
 
 pub(crate) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 
@@ -111,32 +110,25 @@ pub(crate) struct Store<K, V> {
     pub weigher: Option<Weigher<K, V>>,
     pub keys: Keys<K>,
     pub listeners: Arc<Listeners<K, V>>,
-    pub stats: Recorder,
-    pub timeline: Arc<Timeline>,
-    pub host: Arc<Host>,
-    pub alarm: Alarm,
-    pub closing: Closing,
-    pub settings: Settings,
+    context: Arc<CacheContext>,
 }
 
 impl<K: Key, V: Value> Store<K, V> {
     pub fn new(
-        settings: Settings,
+        context: Arc<CacheContext>,
         hooks: Hooks<K, V>,
         keys: Keys<K>,
         has_loader: bool,
-        host: Host,
-        timeline: Timeline,
     ) -> Self {
-        let (host, timeline) = (Arc::new(host), Arc::new(timeline));
-        let lifetimes = Lifetimes::new(&settings);
+        let settings = &context.settings;
+        let lifetimes = Lifetimes::new(settings);
         let references = References::new(hooks.weak_keys, hooks.weak_values);
         let sliding = sliding::Columns {
             idle: lifetimes.after_access != NEVER,
             custom: hooks.expiry.is_some(),
             last_read: settings.soft_values,
         };
-        let shards = shard_count(&settings);
+        let shards = shard_count(settings);
         let weighted = hooks.weigher.is_some();
         let capacity = settings.initial_capacity.unwrap_or(0) as u64;
         Self {
@@ -145,7 +137,7 @@ impl<K: Key, V: Value> Store<K, V> {
                 shards,
             ),
             absences: (lifetimes.of_absence > 0).then(|| Table::new(0, shards)),
-            segments: (0..segment_count(&settings, shards))
+            segments: (0..segment_count(settings, shards))
                 .map(|_| Segment::new(sliding, weighted))
                 .collect(),
             plain_reads: !sliding.custom && !sliding.last_read && references.is_none(),
@@ -159,19 +151,14 @@ impl<K: Key, V: Value> Store<K, V> {
             keys,
             listeners: Listeners::new(hooks.listener, hooks.async_listener, settings.label())
                 .into(),
-            stats: Recorder::new(settings.record_stats),
-            alarm: Alarm::new(host.clone(), timeline.clone()),
-            timeline,
-            host,
-            closing: Closing::new(),
-            settings,
+            context,
         }
     }
 
     /// Frees every entry, reports none, and stores nothing from now on.
     pub fn close(&self) {
-        self.closing.close();
-        self.alarm.dismiss();
+        self.context.shutdown.close();
+        self.context.alarm.dismiss();
         self.hand_over_backlog();
         for index in 0..self.segments.len() {
             let shards = || (index..self.values.shard_count()).step_by(self.segments.len());
@@ -193,6 +180,11 @@ impl<K: Key, V: Value> Store<K, V> {
 }
 
 impl<K, V> Store<K, V> {
+    /// What logs call the cache.
+    pub fn label(&self) -> &str {
+        self.context.settings.label()
+    }
+
     pub fn entry_count(&self) -> u64 {
         self.sum(|state| state.records.value_count())
     }

@@ -10,10 +10,10 @@ use super::records::Kind;
 use super::segment::Segment;
 use super::table::Entry;
 use super::txn::{Status, Txn};
-use super::{Key, KeyHash, Nudge, Probe, Store, Value};
+use super::{Key, KeyHash, Probe, Store, Value, WakeOnDrop};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
-use crate::lists::Slot;
 use crate::stats::Counter;
+use crate::util::lists::Slot;
 
 /// What the cache knows of a key.
 pub(super) enum Known<V> {
@@ -42,15 +42,15 @@ impl<K: Key, V: Value> Store<K, V> {
             if let Some(idle) = &segment.sliding.idle {
                 let idle = idle.of(entry.slot);
                 let deadline = entry.fresh_until.min(idle.get());
-                let now = self.timeline.now_if_before(deadline)?;
+                let now = self.context.timeline.now_if_before(deadline)?;
                 idle.raise(now.saturating_add(self.lifetimes.after_access));
             } else if entry.fresh_until != NEVER {
-                self.timeline.now_if_before(entry.fresh_until)?;
+                self.context.timeline.now_if_before(entry.fresh_until)?;
             }
             entry.usage.touch(segment.tick());
             Some(entry.value.clone())
         })??;
-        self.stats.add(Counter::Hits, 1);
+        self.context.stats.add(Counter::Hits, 1);
         Some(value)
     }
 
@@ -81,7 +81,7 @@ impl<K: Key, V: Value> Store<K, V> {
             return Known::Value(value);
         }
         let touch_if_fresh = |_: &K, entry: &Entry<()>| {
-            self.timeline.now_if_before(entry.fresh_until)?;
+            self.context.timeline.now_if_before(entry.fresh_until)?;
             entry.usage.touch(segment.tick());
             Some(Known::Absent)
         };
@@ -102,8 +102,8 @@ impl<K: Key, V: Value> Store<K, V> {
         let deadline = entry.fresh_until.min(segment.sliding.deadline(entry.slot));
         match self.expiry {
             // An `Expiry` is told the time that remains, so the rough time will not do.
-            Some(_) => Some(self.timeline.now()).filter(|&now| now < deadline),
-            None => self.timeline.now_if_before(deadline),
+            Some(_) => Some(self.context.timeline.now()).filter(|&now| now < deadline),
+            None => self.context.timeline.now_if_before(deadline),
         }
     }
 
@@ -141,18 +141,18 @@ impl<K: Key, V: Value> Store<K, V> {
         if let Some(value) = self.quick_hit(probe) {
             return Some(value);
         }
-        let mut nudge = Nudge::new(&self.alarm);
+        let mut wake = WakeOnDrop::new(&self.context.alarm);
         let known = match self.unlocked_hit(probe) {
             Known::Nothing if self.values.find(probe, |_, _| ()).is_some() => {
-                self.lock(probe.hash).read(probe, &mut nudge)
+                self.lock(probe.hash).read(probe, &mut wake)
             }
             known => known,
         };
         let Known::Value(value) = known else {
-            self.stats.add(Counter::Misses, 1);
+            self.context.stats.add(Counter::Misses, 1);
             return None;
         };
-        self.stats.add(Counter::Hits, 1);
+        self.context.stats.add(Counter::Hits, 1);
         Some(value)
     }
 
@@ -207,7 +207,7 @@ impl<K: Key, V: Value> Store<K, V> {
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// The exact read: it removes a dead entry, and queues a reload for a stale one.
     #[inline]
-    pub fn read<Q>(&mut self, probe: &Probe<'_, K, Q>, nudge: &mut Nudge<'_>) -> Known<V>
+    pub fn read<Q>(&mut self, probe: &Probe<'_, K, Q>, wake: &mut WakeOnDrop<'_>) -> Known<V>
     where
         K: Borrow<Q>,
         Q: Eq + ?Sized + 'static,
@@ -223,7 +223,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             Status::Lapsed => Known::Nothing,
             Status::Live if self.state.records[slot].kind == Kind::Absence => Known::Absent,
             Status::Live => {
-                self.refresh_if_stale(slot, self.state.flights.find(probe).is_some(), nudge);
+                self.refresh_if_stale(slot, self.state.flights.find(probe).is_some(), wake);
                 let (store, segment, now) = (self.store, self.segment, self.now());
                 let serve = |key: &K, entry: &Entry<V>| store.serve(segment, key, entry, now);
                 let (value, hastened) = store.values.at(probe.hash, slot, serve);

@@ -4,8 +4,8 @@ use std::ops::{Index, Range};
 
 use super::KeyHash;
 use crate::clock::Nanos;
-use crate::lists::{Slot, extend_to};
-use crate::prefetch::prefetch;
+use crate::util::lists::{Slot, extend_to};
+use crate::util::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {

@@ -7,9 +7,9 @@ use super::txn::Txn;
 use super::{Key, Start, Store, Value};
 use crate::clock::Nanos;
 use crate::error::catch;
-use crate::lists::Slot;
 use crate::runtime::Alarm;
 use crate::stats::Counter;
+use crate::util::lists::Slot;
 
 /// How long reads take a stale entry for fresh once its reload is arranged. The read after that
 /// checks again, which restarts a background task that has died or stalled in the meantime.
@@ -20,12 +20,12 @@ pub(crate) type Reload<K, V> = (Start<K, V>, Span);
 
 /// Wakes the background task when dropped, if reloads were queued. A call that reads many keys holds
 /// one throughout, so that their reloads are picked up together.
-pub(crate) struct Nudge<'a> {
+pub(crate) struct WakeOnDrop<'a> {
     alarm: &'a Alarm,
     has_queued: bool,
 }
 
-impl<'a> Nudge<'a> {
+impl<'a> WakeOnDrop<'a> {
     #[inline]
     pub fn new(alarm: &'a Alarm) -> Self {
         Self {
@@ -35,7 +35,7 @@ impl<'a> Nudge<'a> {
     }
 }
 
-impl Drop for Nudge<'_> {
+impl Drop for WakeOnDrop<'_> {
     #[inline]
     fn drop(&mut self) {
         if self.has_queued {
@@ -46,7 +46,7 @@ impl Drop for Nudge<'_> {
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// The slot must hold a live value.
-    pub fn refresh_if_stale(&mut self, slot: Slot, in_flight: bool, nudge: &mut Nudge<'_>) {
+    pub fn refresh_if_stale(&mut self, slot: Slot, in_flight: bool, wake: &mut WakeOnDrop<'_>) {
         let hash = self.state.records[slot].hash;
         if self.now()
             < self
@@ -61,7 +61,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             self.state.stale.mark(slot);
         } else {
             self.state.stale.enqueue(slot);
-            nudge.has_queued = true;
+            wake.has_queued = true;
         }
     }
 
@@ -96,12 +96,12 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     pub fn start_reload(&mut self, slot: Slot) -> Start<K, V> {
         let hash = self.state.records[slot].hash;
         let (key, old) = self.with_value(slot, |key, value| (key.clone(), Some(value.clone())));
-        let ticket = self
+        let token = self
             .state
             .flights
             .start(key.clone(), hash, Phase::Reloading);
-        self.store.stats.add(Counter::Refreshes, 1);
-        Start { ticket, key, old }
+        self.store.context.stats.add(Counter::Refreshes, 1);
+        Start { token, key, old }
     }
 
     /// A queued entry may have expired since, or been taken up by `refresh`.
@@ -117,8 +117,16 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    /// Starts flights for a segment's queued entries, until `reloads` holds `limit`.
-    pub fn take_reloads(&self, segment: usize, reloads: &mut Vec<Reload<K, V>>, limit: usize) {
+    /// Starts flights for at most `limit` queued entries. `turn` varies where the search begins.
+    pub fn take_reloads(&self, turn: usize, limit: usize) -> Vec<Reload<K, V>> {
+        let (mut reloads, segments) = (Vec::new(), self.segments.len());
+        for offset in 0..segments {
+            self.take_from(turn.wrapping_add(offset) % segments, &mut reloads, limit);
+        }
+        reloads
+    }
+
+    fn take_from(&self, segment: usize, reloads: &mut Vec<Reload<K, V>>, limit: usize) {
         let mut panics = Vec::new();
         let mut txn = self.lock_segment(segment);
         while reloads.len() < limit
@@ -136,7 +144,7 @@ impl<K: Key, V: Value> Store<K, V> {
         }
         drop(txn);
         for error in panics {
-            tracing::warn!(cache = self.settings.label(), %error, "a reload could not be started");
+            tracing::warn!(cache = self.context.settings.label(), %error, "a reload could not be started");
         }
     }
 }

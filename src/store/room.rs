@@ -9,7 +9,7 @@ use super::segment::State;
 use super::txn::Txn;
 use super::{Key, RemovalCause, Store, Value};
 use crate::eviction::{Policy, Residents, Usage};
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// With fewer entries than this, a segment alone would be a poor judge of what is cold.
 const FEWEST_TO_CHOOSE_FROM: usize = 32;

@@ -6,13 +6,13 @@ use crossbeam_utils::CachePadded;
 
 use super::flights::Flights;
 use super::journal::Journal;
-use super::receipts::Receipts;
 use super::records::Records;
+use super::removal::barrier::Receipts;
 use super::sliding::{Columns, Sliding};
 use super::stale::StaleEntries;
 use crate::eviction::{Policy, Tick};
 use crate::expiry::Wheel;
-use crate::shim::Mutex;
+use crate::util::sync::Mutex;
 
 pub(super) struct Segment<K, V> {
     /// Padded, so that taking the lock does not disturb the hits that read the fields below.

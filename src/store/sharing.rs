@@ -3,20 +3,22 @@
 use std::time::Duration;
 
 use super::flights::Phase;
-use super::{BatchStart, Key, KeyHash, Loaded, Store, Ticket, Value};
+use super::{BatchStart, FlightToken, Key, KeyHash, Loaded, Store, Value};
 
 impl<K: Key, V: Value> Store<K, V> {
     /// How long a new value may live, before jitter and whether or not it is read.
     pub fn lifetime_of(&self, key: &K, value: &V) -> Duration {
         let expiry = self.expiry.as_ref();
         let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
-        let limits = own.into_iter().chain(self.settings.expire_after_write);
+        let limits = own
+            .into_iter()
+            .chain(self.context.settings.expire_after_write);
         limits.min().unwrap_or(Duration::MAX)
     }
 
     /// Whether a write or an invalidation has come between a flight's start and now.
-    pub fn is_overruled(&self, ticket: &Ticket) -> bool {
-        self.lock(ticket.hash).state.flights.phase(ticket.index) == Phase::Detached
+    pub fn is_detached(&self, token: &FlightToken) -> bool {
+        self.lock(token.hash).state.flights.phase(token.index) == Phase::Detached
     }
 
     /// Inserts a value, or invalidates its key if anything has changed that since `start`.

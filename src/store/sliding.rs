@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::clock::{NEVER, Nanos};
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// Which of the times a cache needs.
 #[derive(Clone, Copy)]

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use tracing::Span;
 
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 #[derive(Default)]
 pub(super) struct StaleEntries {

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use super::receipts::Round;
 use super::records::Kind;
+use super::removal::barrier::Round;
 use super::txn::{Status, Txn};
 use super::{Key, RemovalCause, Store, Value};
 use crate::clock::{NEVER, Nanos};
 use crate::expiry::Wheel;
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// How soon after a store the entries are checked for abandoned references and memory pressure.
 pub(crate) const PATROL_PERIOD: Nanos = 1_000_000_000;
@@ -19,12 +19,34 @@ const SLICE: usize = 256;
 /// Coldest first: by last use, then unread before read.
 type Warmth = (Nanos, bool);
 
-/// What one slice of a segment's timers left behind.
-pub(crate) enum Sweep {
-    /// The slice was full, so more may be due.
-    Unfinished,
-    /// Nothing more is due before this time.
-    DueAt(Nanos),
+/// How far a pass over the whole cache has come. It starts at its default.
+#[derive(Default)]
+pub(crate) struct Scan {
+    segment: usize,
+    slot: Slot,
+}
+
+/// A pass over the timers of the whole cache.
+pub(crate) struct ExpiryScan {
+    segment: usize,
+    is_exact: bool,
+    next_due: Nanos,
+}
+
+impl ExpiryScan {
+    /// An exact pass also removes what expired within the last millisecond, as `clean_up` must.
+    pub fn new(is_exact: bool) -> Self {
+        Self {
+            segment: 0,
+            is_exact,
+            next_due: NEVER,
+        }
+    }
+
+    /// Once the pass has ended: when the next timer is due.
+    pub fn next_due(&self) -> Nanos {
+        self.next_due
+    }
 }
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
@@ -67,42 +89,53 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Whether a cache that has entries has work that no timer announces.
     #[inline]
     pub fn needs_patrols(&self) -> bool {
-        self.references.is_some() || self.settings.soft_values || self.settings.publishes_metrics()
+        self.references.is_some()
+            || self.context.settings.soft_values
+            || self.context.settings.publishes_metrics()
     }
 
     pub fn is_empty(&self) -> bool {
         self.weighted_size() == 0 && self.entry_count() == 0
     }
 
-    pub fn expire_slice(&self, segment: usize) -> Sweep {
-        let mut txn = self.lock_segment(segment);
-        let finished = txn.expire(SLICE);
-        // The caller learns of the timers that were set again from the result.
-        txn.aftermath.wake_at = NEVER;
-        if finished {
-            Sweep::DueAt(txn.state.timers.as_ref().map_or(NEVER, Wheel::next_due))
-        } else {
-            Sweep::Unfinished
+    /// Removes a bounded number of expired entries. Returns whether the pass has more to do.
+    pub fn expire_slice(&self, scan: &mut ExpiryScan) -> bool {
+        while scan.segment < self.segments.len() {
+            let mut txn = self.lock_segment(scan.segment);
+            let mut finished = txn.expire(SLICE);
+            if finished
+                && scan.is_exact
+                && let Some(timers) = &mut txn.state.timers
+            {
+                timers.open_current_tick();
+                finished = txn.expire(usize::MAX);
+            }
+            // The caller learns of the timers that were set again from the scan.
+            txn.aftermath.wake_at = NEVER;
+            if !finished {
+                return true;
+            }
+            scan.next_due = scan
+                .next_due
+                .min(txn.state.timers.as_ref().map_or(NEVER, Wheel::next_due));
+            scan.segment += 1;
         }
+        false
     }
 
-    /// Has the next slices include deadlines that passed within the last millisecond.
-    pub fn open_current_tick(&self, segment: usize) {
-        if let Some(timers) = &mut self.lock_segment(segment).state.timers {
-            timers.open_current_tick();
+    fn next_slice(&self, scan: &mut Scan) -> Option<(Txn<'_, K, V>, Range<Slot>)> {
+        while scan.segment < self.segments.len() {
+            let txn = self.lock_segment(scan.segment);
+            let end = txn.state.records.slots().end.min(scan.slot + SLICE as Slot);
+            if scan.slot < end {
+                return Some((txn, std::mem::replace(&mut scan.slot, end)..end));
+            }
+            *scan = Scan {
+                segment: scan.segment + 1,
+                slot: 0,
+            };
         }
-    }
-
-    /// Every slot of the cache, as slices of a segment.
-    pub fn slices(&self) -> impl Iterator<Item = (usize, Range<Slot>)> {
-        (0..self.segments.len()).flat_map(|segment| {
-            let slots = self.lock_segment(segment).state.records.slots();
-            let slice =
-                move |start: Slot| start..slots.end.min(start.saturating_add(SLICE as Slot));
-            (0..slots.end)
-                .step_by(SLICE)
-                .map(move |start| (segment, slice(start)))
-        })
+        None
     }
 
     pub fn has_weak_references(&self) -> bool {
@@ -110,8 +143,11 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Removes the entries whose weak key or value has no other owner.
-    pub fn collect_abandoned(&self, segment: usize, slots: Range<Slot>) {
-        let mut txn = self.lock_segment(segment);
+    /// Returns whether the pass has more to do.
+    pub fn collect_abandoned(&self, scan: &mut Scan) -> bool {
+        let Some((mut txn, slots)) = self.next_slice(scan) else {
+            return false;
+        };
         for slot in slots {
             if txn.state.records.kind(slot) != Kind::Free
                 && let Status::Dead(cause) = txn.status(slot)
@@ -119,6 +155,7 @@ impl<K: Key, V: Value> Store<K, V> {
                 txn.remove(slot, cause);
             }
         }
+        true
     }
 
     /// The coldest quarter of the soft values, judged from an even sample.
@@ -142,13 +179,17 @@ impl<K: Key, V: Value> Store<K, V> {
         })
     }
 
-    pub fn release_cold(&self, segment: usize, slots: Range<Slot>, cold: &mut ColdValues) {
-        let mut txn = self.lock_segment(segment);
+    /// Returns whether the pass has more to do.
+    pub fn release_cold(&self, scan: &mut Scan, cold: &mut ColdValues) -> bool {
+        let Some((mut txn, slots)) = self.next_slice(scan) else {
+            return false;
+        };
         for slot in slots {
             if txn.warmth(slot).is_some_and(|warmth| cold.take(warmth)) {
                 txn.remove(slot, RemovalCause::Collected);
             }
         }
+        true
     }
 
     /// Resolves once every removal made before this call has been reported and dropped.

@@ -13,9 +13,9 @@ use hashbrown::raw::RawTable;
 use super::{Key, KeyHash, Probe};
 use crate::clock::Nanos;
 use crate::eviction::Usage;
-use crate::lists::Slot;
-use crate::prefetch::prefetch_address;
-use crate::shim::acquire;
+use crate::util::lists::Slot;
+use crate::util::prefetch::prefetch_address;
+use crate::util::sync::acquire;
 
 /// `initial_capacity` is a hint, and reserves room for no more than this many bytes of entries.
 const LARGEST_RESERVATION: usize = 16 << 20;

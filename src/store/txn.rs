@@ -10,8 +10,8 @@ use super::segment::{Segment, State};
 use super::{Key, KeyHash, Probe, RemovalCause, Store, Value};
 use crate::clock::{NEVER, Nanos};
 use crate::expiry::{Jitter, Wheel};
-use crate::lists::Slot;
 use crate::stats::Counter;
+use crate::util::lists::Slot;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Status {
@@ -80,7 +80,10 @@ impl<K: Key, V: Value> Store<K, V> {
 impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
     pub fn now(&self) -> Nanos {
-        let now = self.now.get().unwrap_or_else(|| self.store.timeline.now());
+        let now = self
+            .now
+            .get()
+            .unwrap_or_else(|| self.store.context.timeline.now());
         self.now.set(Some(now));
         now
     }
@@ -241,8 +244,11 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
     pub fn report(&mut self, key: K, value: V, weight: u64, cause: RemovalCause) {
         if cause.was_evicted() {
-            self.store.stats.add(Counter::Evictions, 1);
-            self.store.stats.add(Counter::EvictionWeight, weight);
+            self.store.context.stats.add(Counter::Evictions, 1);
+            self.store
+                .context
+                .stats
+                .add(Counter::EvictionWeight, weight);
         }
         if self.store.leftovers_matter() {
             let receipts = &mut self.state.receipts;

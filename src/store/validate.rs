@@ -9,7 +9,7 @@ use super::txn::Txn;
 use super::{Key, Store, Value};
 use crate::clock::{NEVER, Nanos};
 use crate::expiry::Wheel;
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 /// A timer may fire one tick of the wheel late.
 const TIMER_SLACK: Nanos = 1_000_000;
@@ -51,7 +51,7 @@ impl<K: Key, V: Value> Store<K, V> {
             let txn = self.lock_segment(index);
             assert_eq!(txn.state.stale.queued(), [], "reloads that never started");
             assert!(
-                self.alarm.wake_at() <= txn.latest_sweep(),
+                self.context.alarm.wake_at() <= txn.latest_sweep(),
                 "the background task will oversleep a deadline"
             );
         }

@@ -34,7 +34,7 @@ impl<K: Key, V: Value> Tier<K, V> {
     /// Returns once the cache has subscribed, or has failed to.
     pub async fn started(self: &Arc<Self>) {
         self.summon_keeper();
-        if self.health() != Health::Starting || self.store.closing.is_closed() {
+        if self.health() != Health::Starting || self.context.shutdown.is_closed() {
             return;
         }
         let mut health = self.health.subscribe();
@@ -75,7 +75,7 @@ impl<K: Key, V: Value> Tier<K, V> {
         // Tokio panics if it is asked for a socket on a runtime that has no I/O driver.
         let call = AssertUnwindSafe(call).catch_unwind();
         let timeout = self.timing.timeout;
-        match self.store.host.within(timeout, call).await {
+        match self.context.spawner.within(timeout, call).await {
             Some(Ok(result)) => result,
             Some(Err(panic)) => Err(Fault(Error::panicked(panic).to_string())),
             None => Err(Fault(format!("no answer within {timeout:?}"))),
@@ -83,13 +83,13 @@ impl<K: Key, V: Value> Tier<K, V> {
     }
 
     pub(super) fn go_down(&self, Fault(error): &Fault) {
-        self.store.stats.add(Counter::SharedErrors, 1);
+        self.context.stats.add(Counter::SharedErrors, 1);
         self.remote.disconnect();
         let state = self.state.lock();
         let before = self.health.send_replace(Health::Down);
         drop(state);
         if before != Health::Down {
-            let cache = self.store.settings.label();
+            let cache = self.context.settings.label();
             tracing::warn!(cache, %error, "the shared tier failed, so loads pass it by for now");
         }
     }

@@ -50,7 +50,7 @@ impl<K: Key, V: Value> Tier<K, V> {
             drop(invalidation);
             let _ = report.send(delivered);
         };
-        self.store.host.spawn(task.in_current_span());
+        self.context.spawner.spawn(task.in_current_span());
         result.await.unwrap_or(Err(Error::new(ErrorKind::Shutdown)))
     }
 

@@ -32,10 +32,10 @@ impl<K: Key, V: Value> Tier<K, V> {
         let patience = longest_round.saturating_add(RETRY).saturating_mul(3);
         let mut state = self.state.lock();
         let is_at_work = |post: &Post| post.last_seen.elapsed() < patience;
-        if state.keeper.as_ref().is_some_and(is_at_work) || self.store.closing.is_closed() {
+        if state.keeper.as_ref().is_some_and(is_at_work) || self.context.shutdown.is_closed() {
             return;
         }
-        let Some(runtime) = self.store.host.preferred() else {
+        let Some(runtime) = self.context.spawner.preferred() else {
             return;
         };
         let (abort, registration) = AbortHandle::new_pair();
@@ -56,7 +56,7 @@ impl<K: Key, V: Value> Tier<K, V> {
 
         runtime.spawn(async move {
             let work = pin!(join(keeper.stay_subscribed(), keeper.stay_up()));
-            let closed = pin!(keeper.tier.store.closing.closed());
+            let closed = pin!(keeper.tier.context.shutdown.closed());
             let _ = Abortable::new(select(work, closed), registration).await;
         });
     }
@@ -69,7 +69,7 @@ struct Keeper<K: Key, V: Value> {
 
 impl<K: Key, V: Value> Keeper<K, V> {
     async fn stay_subscribed(&self) {
-        let (tier, cache) = (&*self.tier, self.tier.store.settings.label());
+        let (tier, cache) = (&*self.tier, self.tier.context.settings.label());
         let mut has_warned = false;
         loop {
             self.show_up();
@@ -91,7 +91,7 @@ impl<K: Key, V: Value> Keeper<K, V> {
                     RETRY
                 }
             };
-            tier.store.host.sleep(pause).await;
+            tier.context.spawner.sleep(pause).await;
         }
     }
 
@@ -122,7 +122,7 @@ impl<K: Key, V: Value> Keeper<K, V> {
             mut notices,
             mut ping,
         } = feed;
-        let (host, timing) = (&self.tier.store.host, &self.tier.timing);
+        let (spawner, timing) = (&self.tier.context.spawner, &self.tier.timing);
         let hear = pin!(async {
             while let Some(notice) = notices.next().await {
                 self.obey(notice).await;
@@ -134,8 +134,8 @@ impl<K: Key, V: Value> Keeper<K, V> {
             let patience = timing.heartbeat.saturating_add(timing.timeout);
             loop {
                 self.show_up();
-                host.sleep(timing.heartbeat).await;
-                match host.within(patience, ping()).await {
+                spawner.sleep(timing.heartbeat).await;
+                match spawner.within(patience, ping()).await {
                     Some(Ok(())) => {}
                     Some(Err(fault)) => return fault,
                     None => return Fault(format!("no heartbeat within {patience:?}")),
@@ -160,12 +160,12 @@ impl<K: Key, V: Value> Keeper<K, V> {
     }
 
     async fn stay_up(&self) {
-        let (tier, cache) = (&*self.tier, self.tier.store.settings.label());
+        let (tier, cache) = (&*self.tier, self.tier.context.settings.label());
         let mut health = tier.health.subscribe();
         loop {
             let _ = health.wait_for(|&now| now == Health::Down).await;
             let sign_of_life = tier.sign_of_life.notified();
-            tier.store.host.within(RETRY, sign_of_life).await;
+            tier.context.spawner.within(RETRY, sign_of_life).await;
             match self.recover().await {
                 Ok(()) => tracing::info!(cache, "the shared tier is back"),
                 Err(Fault(error)) => {
@@ -232,7 +232,7 @@ impl<K: Key, V: Value> Drop for Keeper<K, V> {
         let has_debts = !state.debts.is_empty();
         drop(state);
         tier.remote.disconnect();
-        if !tier.store.closing.is_closed() {
+        if !tier.context.shutdown.is_closed() {
             // The runtime has gone. Nobody is listening now, and only a miss will change that.
             tier.store.invalidate_all();
         } else if has_debts {

@@ -10,28 +10,35 @@
 //! *before* the source was read, which any invalidation since has ended.
 
 mod debts;
+mod fill;
 mod format;
 mod health;
 mod invalidate;
 mod keeper;
+mod redis;
 mod remote;
+mod shared_load;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use futures::future::BoxFuture;
 use tokio::sync::{Notify, watch};
 
+pub use self::redis::RedisTier;
 pub(crate) use format::Format;
 pub(crate) use remote::{Content, Fill, Holder, Name, Remote, Reply, SharedCopy, Want};
-#[cfg(feature = "redis")]
 pub(crate) use remote::{Cursor, Fault, Feed, Notice};
 
 use self::health::{Health, State};
 use crate::clock::nanos;
-use crate::error::catch;
-use crate::shim::Mutex;
-use crate::store::{Key, Store, Value};
+use crate::context::CacheContext;
+use crate::error::{Error, catch};
+use crate::jobs::Subscription;
+use crate::shared_tier::{Purpose, SharedTier, Source};
+use crate::store::{Key, Request, Store, Value};
+use crate::util::sync::Mutex;
 
 /// The most keys in one call, so that none holds up the remote, or outgrows its timeout.
 const KEYS_PER_CALL: usize = 1024;
@@ -58,7 +65,7 @@ impl Timing {
 }
 
 /// What a builder holds. Each cache that it builds opens a remote of its own.
-pub(crate) struct Blueprint<K, V> {
+pub(crate) struct TierConfig<K, V> {
     pub open: Box<dyn Fn() -> Box<dyn Remote> + Send + Sync>,
     pub timing: Timing,
     pub keys: Format<K>,
@@ -66,6 +73,7 @@ pub(crate) struct Blueprint<K, V> {
 }
 
 pub(crate) struct Tier<K, V> {
+    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
     remote: Box<dyn Remote>,
     keys: Format<K>,
@@ -84,19 +92,24 @@ pub(crate) struct Tier<K, V> {
 
 impl<K: Key, V: Value> Tier<K, V> {
     /// Subscribes now if there is a runtime, and otherwise at first use.
-    pub fn open(blueprint: &Blueprint<K, V>, store: Arc<Store<K, V>>) -> Arc<Self> {
+    pub fn open(
+        config: &TierConfig<K, V>,
+        context: Arc<CacheContext>,
+        store: Arc<Store<K, V>>,
+    ) -> Arc<Self> {
         let tier = Arc::new(Self {
+            context,
             store,
-            remote: (blueprint.open)(),
-            keys: blueprint.keys,
-            values: blueprint.values,
+            remote: (config.open)(),
+            keys: config.keys,
+            values: config.values,
             state: Mutex::default(),
             health: watch::Sender::new(Health::Starting),
             sign_of_life: Notify::new(),
             holders: AtomicU64::new(0),
             slowest_copy: AtomicU64::new(0),
             opened_at: Instant::now(),
-            timing: blueprint.timing,
+            timing: config.timing,
         });
         tier.summon_keeper();
         tier
@@ -164,7 +177,7 @@ impl<K: Key, V: Value> Tier<K, V> {
 
     /// A reply for each of `wants`, or for as many as were asked before the remote failed.
     pub async fn look(self: &Arc<Self>, holder: Holder, wants: &[Want]) -> Vec<Reply> {
-        self.started().await;
+        Tier::started(self).await;
         let mut replies = Vec::with_capacity(wants.len());
         for wants in wants.chunks(KEYS_PER_CALL) {
             let look = self.remote.look(holder, self.timing.lease, wants);
@@ -191,6 +204,34 @@ impl<K: Key, V: Value> Tier<K, V> {
     }
 
     fn warn(&self, message: &str) {
-        tracing::warn!(cache = self.store.settings.label(), "{message}");
+        tracing::warn!(cache = self.context.settings.label(), "{message}");
+    }
+}
+
+impl<K: Key, V: Value> SharedTier<K, V> for Tier<K, V> {
+    fn load(
+        self: Arc<Self>,
+        requests: Vec<Request<K, V>>,
+        purpose: Purpose,
+        asked_at: Option<tokio::time::Instant>,
+        source: Box<dyn Source<K, V>>,
+    ) -> Subscription<()> {
+        self.start_load(requests, purpose, asked_at, source)
+    }
+
+    fn started(self: Arc<Self>) -> BoxFuture<'static, ()> {
+        Box::pin(async move { Tier::started(&self).await })
+    }
+
+    fn invalidate<'a>(&'a self, keys: &'a [K]) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(Tier::invalidate(self, keys))
+    }
+
+    fn defer(&self, keys: &[K]) {
+        self.owe(keys);
+    }
+
+    fn invalidate_everywhere(self: Arc<Self>, key: K) -> BoxFuture<'static, Result<(), Error>> {
+        Box::pin(async move { Tier::invalidate_everywhere(&self, key).await })
     }
 }

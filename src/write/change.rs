@@ -3,6 +3,7 @@
 use tracing::Span;
 
 use super::{CacheWriter, WriteResult};
+use crate::context::CacheContext;
 use crate::error::{BatchWriteError, BoxError, Error, ErrorKind, catch};
 use crate::stats::Counter;
 use crate::store::{BatchStart, Key, KeyHash, KeyIndex, Keys, Store, Value};
@@ -171,10 +172,10 @@ impl<K: Key, V: Value> Change<K, V> {
     }
 
     /// The keys of which any copy may now differ from the store.
-    pub(super) fn changed_keys(&self, store: &Store<K, V>, verdict: &Verdict) -> Vec<K> {
+    pub(super) fn changed_keys(&self, context: &CacheContext, verdict: &Verdict) -> Vec<K> {
         let is_changed = |position: usize| match verdict {
             Verdict::Refused(refused, _) if refused[position] => {
-                store.settings.invalidate_on_write_error
+                context.settings.invalidate_on_write_error
             }
             _ => true,
         };
@@ -189,6 +190,7 @@ impl<K: Key, V: Value> Change<K, V> {
     /// invalidated since is not stored, because another process's write may have been the later one.
     pub(super) fn apply(
         &mut self,
+        context: &CacheContext,
         store: &Store<K, V>,
         verdict: &Verdict,
         start: Option<&BatchStart>,
@@ -204,16 +206,16 @@ impl<K: Key, V: Value> Change<K, V> {
             let (error, in_doubt) = match (verdict, value.take()) {
                 (Verdict::Unknown(error), _) => (error.clone(), true),
                 (Verdict::Refused(refused, error), _) if refused[position] => {
-                    (error.clone(), store.settings.invalidate_on_write_error)
+                    (error.clone(), context.settings.invalidate_on_write_error)
                 }
                 (_, None) => {
-                    store.stats.add(Counter::Deletes, 1);
+                    context.stats.add(Counter::Deletes, 1);
                     invalidate();
                     continue;
                 }
                 (_, Some(value)) => match catch(|| insert(value)) {
                     Ok(()) => {
-                        store.stats.add(Counter::Writes, 1);
+                        context.stats.add(Counter::Writes, 1);
                         continue;
                     }
                     // The store has the new value, so the cache must not keep the old one.
@@ -223,7 +225,7 @@ impl<K: Key, V: Value> Change<K, V> {
             if in_doubt {
                 invalidate();
             }
-            store.stats.add(Counter::WriteFailures, 1);
+            context.stats.add(Counter::WriteFailures, 1);
             failed_keys.push(key.clone());
             first_error.get_or_insert(error);
         }

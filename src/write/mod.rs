@@ -15,28 +15,32 @@ pub use writer::CacheWriter;
 
 use self::change::Verdict;
 use self::order::{Order, Turn};
+use crate::context::CacheContext;
 use crate::error::{BatchWriteError, Error, ErrorKind, catch};
 use crate::jobs::{JobId, Promise};
+use crate::shared_tier::SharedTier;
 use crate::stats::Counter;
 use crate::store::{Key, Store, Value};
-use crate::tier::Tier;
 
 pub(crate) type WriteResult<K> = Result<(), BatchWriteError<K>>;
 
 pub(crate) struct Writes<K, V> {
+    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
     writer: Option<Arc<dyn CacheWriter<K, V>>>,
-    tier: Option<Arc<Tier<K, V>>>,
+    tier: Option<Arc<dyn SharedTier<K, V>>>,
     order: Arc<Order<K>>,
 }
 
 impl<K: Key, V: Value> Writes<K, V> {
     pub fn new(
+        context: Arc<CacheContext>,
         store: Arc<Store<K, V>>,
         writer: Option<Arc<dyn CacheWriter<K, V>>>,
-        tier: Option<Arc<Tier<K, V>>>,
+        tier: Option<Arc<dyn SharedTier<K, V>>>,
     ) -> Self {
         Self {
+            context,
             store,
             writer,
             tier,
@@ -75,8 +79,9 @@ impl<K: Key, V: Value> Writes<K, V> {
             || subscription.wait(),
         )?;
 
-        let span = change.span(self.store.settings.label()).or_current();
+        let span = change.span(self.context.settings.label()).or_current();
         let write = Write {
+            context: self.context.clone(),
             store: self.store.clone(),
             tier: self.tier.clone(),
             change,
@@ -84,16 +89,16 @@ impl<K: Key, V: Value> Writes<K, V> {
         };
         let mut task = Box::pin(write.run(writer, turn, job, promise).instrument(span));
         // As with loads, a writer that is ready at once costs no task.
-        let host = &self.store.host;
+        let spawner = &self.context.spawner;
         let ended = self.tier.is_none()
             && JobId::current().is_none()
-            && host.may_poll_here()
+            && spawner.may_poll_here()
             && task
                 .as_mut()
                 .poll(&mut Context::from_waker(Waker::noop()))
                 .is_ready();
         if !ended {
-            host.spawn(task);
+            spawner.spawn(task);
         }
         Ok(wait)
     }
@@ -101,8 +106,9 @@ impl<K: Key, V: Value> Writes<K, V> {
 
 /// One change on its way through the writer.
 struct Write<K: Key, V: Value> {
+    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
-    tier: Option<Arc<Tier<K, V>>>,
+    tier: Option<Arc<dyn SharedTier<K, V>>>,
     change: Change<K, V>,
     /// The writer has been called, and the cache has not yet been brought into line.
     in_doubt: bool,
@@ -120,11 +126,11 @@ impl<K: Key, V: Value> Write<K, V> {
         // Declared after `turn`, so that if the task dies its keys are dropped from the cache first.
         let mut write = self;
         let result = write.write_through(&*writer, job).await;
-        let store = write.store.clone();
+        let context = write.context.clone();
         drop(write);
         drop(turn);
         if let Err(Err(error)) = promise.keep(result) {
-            let cache = store.settings.label();
+            let cache = context.settings.label();
             tracing::warn!(cache, %error, "a write failed after its caller had left");
         }
     }
@@ -140,26 +146,27 @@ impl<K: Key, V: Value> Write<K, V> {
         let store = &*self.store;
         let mut start = None;
         if let Some(tier) = &self.tier {
-            // Boxed, as below, to keep the tier's size out of the writes of caches that have none.
-            Box::pin(tier.started()).await;
+            tier.clone().started().await;
             start = Some(store.open_batch());
         }
-        let started_at = store.timeline.now();
+        let started_at = self.context.timeline.now();
         self.in_doubt = true;
         let called = job.drive(self.change.send_to(writer, &store.keys)).await;
         let verdict = called.unwrap_or_else(Verdict::Unknown);
-        store.stats.add(
+        self.context.stats.add(
             Counter::WriteNanos,
-            store.timeline.now().saturating_sub(started_at),
+            self.context.timeline.now().saturating_sub(started_at),
         );
 
         let mut delivered = Ok(());
         if let Some(tier) = &self.tier {
-            let keys = self.change.changed_keys(store, &verdict);
-            let result = Box::pin(tier.invalidate(&keys)).await;
+            let keys = self.change.changed_keys(&self.context, &verdict);
+            let result = tier.invalidate(&keys).await;
             delivered = result.map_err(|error| BatchWriteError::new(keys, error));
         }
-        let applied = self.change.apply(store, &verdict, start.as_ref());
+        let applied = self
+            .change
+            .apply(&self.context, store, &verdict, start.as_ref());
         self.in_doubt = false;
         applied.and(delivered)
     }
@@ -170,10 +177,13 @@ impl<K: Key, V: Value> Drop for Write<K, V> {
     fn drop(&mut self) {
         if self.in_doubt {
             if let Some(tier) = &self.tier {
-                let _ = catch(|| tier.owe(&self.change.keys()));
+                let _ = catch(|| tier.defer(&self.change.keys()));
             }
             let unknown = Verdict::Unknown(Error::new(ErrorKind::Shutdown));
-            let _ = catch(|| self.change.apply(&self.store, &unknown, None));
+            let _ = catch(|| {
+                self.change
+                    .apply(&self.context, &self.store, &unknown, None)
+            });
         }
     }
 }

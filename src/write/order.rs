@@ -15,8 +15,8 @@ use tokio::sync::Notify;
 
 use crate::error::Error;
 use crate::jobs::{Edge, JobId, Owner};
-use crate::shim::Mutex;
 use crate::store::{Key, KeyHash, KeyIndex, Keys};
+use crate::util::sync::Mutex;
 
 pub(super) struct Order<K>(Mutex<Lines<K>>);
 

@@ -1,7 +1,7 @@
 //! Write-through, through the public API. One binary, a module a topic.
 
 mod method;
-#[path = "../cache/support/mod.rs"]
+#[path = "../support/mod.rs"]
 mod support;
 mod table;
 

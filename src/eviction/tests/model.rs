@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::collections::HashMap;
 
 use crate::eviction::{Policy, Residents, Usage};
-use crate::lists::Slot;
+use crate::util::lists::Slot;
 
 pub fn hash_of(key: u64) -> u32 {
     let fold = |x: u64| (x ^ x >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);

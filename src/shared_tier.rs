@@ -1,0 +1,79 @@
+//! What loads and writes ask of a tier that many processes share.
+//!
+//! The implementation is in `tier`. Because it is reached only through this trait, a cache that has no
+//! tier compiles none of its code.
+
+#![cfg_attr(not(feature = "redis"), allow(dead_code))]
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use tokio::time::Instant;
+
+use crate::config_error::ConfigError;
+use crate::context::CacheContext;
+use crate::error::Error;
+use crate::jobs::{JobId, Subscription};
+use crate::store::{Key, Request, Store, Value};
+
+/// Why a key is being loaded.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Miss,
+    Refresh,
+    /// A refresh that nobody awaits.
+    Background,
+}
+
+/// A tier's settings, from which each cache that a builder makes opens its own.
+pub(crate) trait TierOpener<K, V>: Send + Sync {
+    /// What is wrong with the settings, if anything.
+    fn check(&self) -> Result<(), ConfigError>;
+
+    /// The bounds are on the method because `CacheBuilder::shared_tier` does not ask for them.
+    fn open(
+        &self,
+        context: Arc<CacheContext>,
+        store: Arc<Store<K, V>>,
+    ) -> Arc<dyn SharedTier<K, V>>
+    where
+        K: Key,
+        V: Value;
+}
+
+pub(crate) trait SharedTier<K, V>: Send + Sync {
+    /// Answers the requests that it can, and hands the others to `source`. The result resolves when
+    /// the last bulk call of `source` has ended. `load_timeout` counts from `asked_at`, if it is given.
+    fn load(
+        self: Arc<Self>,
+        requests: Vec<Request<K, V>>,
+        purpose: Purpose,
+        asked_at: Option<Instant>,
+        source: Box<dyn Source<K, V>>,
+    ) -> Subscription<()>;
+
+    /// Returns once the cache has subscribed to invalidations, or has failed to.
+    fn started(self: Arc<Self>) -> BoxFuture<'static, ()>;
+
+    /// Drops the shared copies, and tells the other processes. The caller drops the local copies
+    /// afterwards, and calls [`defer`](Self::defer) if it is cancelled first.
+    fn invalidate<'a>(&'a self, keys: &'a [K]) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// Has an invalidation delivered in the background.
+    fn defer(&self, keys: &[K]);
+
+    /// Drops a key here and everywhere else, on a task that no caller can cancel.
+    fn invalidate_everywhere(self: Arc<Self>, key: K) -> BoxFuture<'static, Result<(), Error>>;
+}
+
+/// Where the keys go that the tier cannot answer. It is dropped once there are no more.
+pub(crate) trait Source<K, V>: Send {
+    /// Starts loading `requests`. Returns the bulk calls that this took.
+    fn load(&mut self, requests: Vec<Request<K, V>>) -> Vec<Subscription<()>>;
+
+    /// Whether [`load`](Self::load) may be called only once, as for the closure of `get_all_with`.
+    fn is_single_use(&self) -> bool;
+
+    /// Whether the queue of loads cannot move until `job` has its answer.
+    fn is_held_up_by(&self, job: JobId) -> bool;
+}

@@ -1,0 +1,5 @@
+//! What happens when a value leaves the cache.
+
+pub(super) mod barrier;
+pub(super) mod cause;
+pub(super) mod listeners;

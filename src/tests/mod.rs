@@ -1,0 +1,6 @@
+//! Tests that need to see inside the crate. Those that use the public API alone are in `tests/`.
+
+mod env;
+mod model;
+mod schedules;
+pub(crate) mod shuttle;

@@ -1,0 +1,25 @@
+//! The README and the pages of `docs/`, so that `cargo test` runs their code.
+//!
+//! `docs/spec.md` is not here, because it is a part of `CacheSpec`'s documentation.
+
+macro_rules! pages {
+    ($($(#[$condition:meta])* $name:ident => $path:literal,)*) => {$(
+        $(#[$condition])*
+        #[doc = include_str!(concat!("../../", $path))]
+        mod $name {}
+    )*};
+}
+
+pages! {
+    readme => "README.md",
+    configuration => "docs/configuration.md",
+    expiry => "docs/expiry.md",
+    loading => "docs/loading.md",
+    migration => "docs/migration.md",
+    observability => "docs/observability.md",
+    #[cfg(feature = "redis")]
+    redis => "docs/redis.md",
+    size => "docs/size.md",
+    testing => "docs/testing.md",
+    write_through => "docs/write-through.md",
+}

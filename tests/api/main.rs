@@ -1,0 +1,11 @@
+//! The shape of the API, the in-memory methods and configuration.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod configuration;
+mod in_memory;
+mod locks;
+mod shapes;
+mod spec;
+mod surface;

@@ -1,0 +1,10 @@
+//! Listeners, spans, statistics and metrics.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod listeners;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod spans;
+mod stats;

@@ -1,0 +1,9 @@
+//! The size bound, and weak and soft references.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod bound;
+mod policy;
+mod soft_values;
+mod weak_references;
