@@ -32,6 +32,9 @@ pub enum ErrorKind {
     /// The shared tier could not be told of a change, so other processes may still have the old
     /// value. The change itself was made, in the store and in this cache.
     Undelivered,
+    /// The load was refused, because [`max_queued_loads`](crate::CacheBuilder::max_queued_loads)
+    /// others were already queued.
+    Overloaded,
 }
 
 impl fmt::Display for ErrorKind {
@@ -46,6 +49,9 @@ impl fmt::Display for ErrorKind {
             Self::Shutdown => "the Tokio runtime has shut down, or there is none to run this on",
             Self::NoWriter => "the cache has no writer; set one with `CacheBuilder::writer`",
             Self::Undelivered => "the invalidation did not reach the shared tier",
+            Self::Overloaded => {
+                "the load was refused, because `max_queued_loads` others are queued"
+            }
         })
     }
 }

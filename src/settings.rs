@@ -18,11 +18,16 @@ pub(crate) struct Settings {
     pub refresh_backoff: Option<(Duration, Duration)>,
     pub jitter: Option<f64>,
     pub stale_if_error: Option<Duration>,
+    pub stale_if_slow: Option<Duration>,
+    /// The first and the longest wait after a failed load.
+    pub failure_backoff: Option<(Duration, Duration)>,
     pub cache_not_found_for: Option<Duration>,
     pub load_timeout: Option<Duration>,
     pub max_concurrent_loads: Option<usize>,
+    pub max_queued_loads: Option<usize>,
     pub max_batch_size: Option<usize>,
     pub batch_window: Option<Duration>,
+    pub listener_concurrency: Option<usize>,
     pub record_stats: bool,
     pub weak_keys: bool,
     pub weak_values: bool,
@@ -32,12 +37,12 @@ pub(crate) struct Settings {
 
 impl Settings {
     /// What logs and spans call the cache.
-    pub fn label(&self) -> &str {
+    pub(crate) fn label(&self) -> &str {
         self.name.as_deref().unwrap_or("unnamed")
     }
 
     /// Adds the options that are set to some `Debug` output.
-    pub fn show(&self, out: &mut fmt::DebugStruct<'_, '_>) {
+    pub(crate) fn show(&self, out: &mut fmt::DebugStruct<'_, '_>) {
         macro_rules! show {
             ($($option:ident),*; $($flag:ident),*) => {
                 // Without `..`, so that a new setting cannot be forgotten here.
@@ -49,19 +54,20 @@ impl Settings {
         show!(
             name, maximum_size, maximum_weight, initial_capacity, concurrency_level,
             expire_after_write, expire_after_access, refresh_after_write, refresh_backoff, jitter,
-            stale_if_error, cache_not_found_for, load_timeout, max_concurrent_loads, max_batch_size,
-            batch_window;
+            stale_if_error, stale_if_slow, failure_backoff, cache_not_found_for, load_timeout,
+            max_concurrent_loads, max_queued_loads, max_batch_size, batch_window,
+            listener_concurrency;
             record_stats, weak_keys, weak_values, soft_values, invalidate_on_write_error
         );
     }
 
     #[inline]
-    pub fn publishes_metrics(&self) -> bool {
+    pub(crate) fn publishes_metrics(&self) -> bool {
         cfg!(feature = "metrics") && self.record_stats && self.name.is_some()
     }
 
     /// The size bound, in entries or in weight.
-    pub fn maximum(&self) -> Option<u64> {
+    pub(crate) fn maximum(&self) -> Option<u64> {
         self.maximum_size.or(self.maximum_weight)
     }
 }

@@ -54,6 +54,14 @@ pub struct CacheStats {
     pub shared_hits: u64,
     /// Calls to the shared tier that failed or timed out.
     pub shared_errors: u64,
+    /// Loader calls that were not made, because the queue was at
+    /// [`max_queued_loads`](crate::CacheBuilder::max_queued_loads). They are not load failures.
+    pub loads_refused: u64,
+    /// Loader calls that were not made, because they timed out in the queue of
+    /// [`max_concurrent_loads`](crate::CacheBuilder::max_concurrent_loads). They are load failures too.
+    pub loads_passed_over: u64,
+    /// Reads answered with an expired value, because their load failed or was slow.
+    pub expired_served: u64,
 }
 
 impl CacheStats {
@@ -96,7 +104,10 @@ impl Sub for CacheStats {
             write_failures,
             total_write_time,
             shared_hits,
-            shared_errors
+            shared_errors,
+            loads_refused,
+            loads_passed_over,
+            expired_served
         )
     }
 }
@@ -118,24 +129,27 @@ pub(crate) enum Counter {
     WriteNanos,
     SharedHits,
     SharedErrors,
+    LoadsRefused,
+    LoadsPassedOver,
+    ExpiredServed,
 }
 
-type Counters = [AtomicU64; Counter::SharedErrors as usize + 1];
+type Counters = [AtomicU64; Counter::ExpiredServed as usize + 1];
 
 /// The live counters, or nothing when statistics are off.
 pub(crate) struct Recorder(Option<Striped<Counters>>);
 
 impl Recorder {
-    pub fn new(enabled: bool) -> Self {
+    pub(crate) fn new(enabled: bool) -> Self {
         Self(enabled.then(|| Striped::new(Counters::default)))
     }
 
-    pub fn is_enabled(&self) -> bool {
+    pub(crate) fn is_enabled(&self) -> bool {
         self.0.is_some()
     }
 
     #[inline]
-    pub fn add(&self, counter: Counter, amount: u64) {
+    pub(crate) fn add(&self, counter: Counter, amount: u64) {
         let Some(stripes) = &self.0 else { return };
         // A lone writer needs no locked instruction, which would cost a hit a tenth of its time.
         if let Some(counters) = stripes.private() {
@@ -147,7 +161,7 @@ impl Recorder {
         }
     }
 
-    pub fn snapshot(&self) -> CacheStats {
+    pub(crate) fn snapshot(&self) -> CacheStats {
         let total = |counter: Counter| {
             let stripes = self.0.iter().flat_map(Striped::iter);
             stripes
@@ -170,6 +184,9 @@ impl Recorder {
             total_write_time: Duration::from_nanos(total(Counter::WriteNanos)),
             shared_hits: total(Counter::SharedHits),
             shared_errors: total(Counter::SharedErrors),
+            loads_refused: total(Counter::LoadsRefused),
+            loads_passed_over: total(Counter::LoadsPassedOver),
+            expired_served: total(Counter::ExpiredServed),
         }
     }
 }

@@ -130,6 +130,42 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
+    /// Once a load has run for this long, answers its waiters and later readers with the key's expired
+    /// value, if [`stale_if_error`](Self::stale_if_error) has kept one. The load goes on, and is stored.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let prices = larder::CacheBuilder::new()
+    ///     .expire_after_write(Duration::from_secs(60))
+    ///     .stale_if_error(Duration::from_secs(3600))
+    ///     .stale_if_slow(Duration::from_millis(200))
+    ///     .build(|item: u64| async move { Ok(item * 3) })?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn stale_if_slow(mut self, patience: Duration) -> Self {
+        self.settings.stale_if_slow = Some(patience);
+        self
+    }
+
+    /// After a key's load fails, gives the same outcome for `min` without calling the source: the
+    /// key's expired value if there is one, or else the error. The wait doubles with each failure, up
+    /// to `max`.
+    ///
+    /// The record of a failure counts against the size bound, and any write or invalidation of the key
+    /// ends it.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let prices = larder::CacheBuilder::new()
+    ///     .failure_backoff(Duration::from_millis(100), Duration::from_secs(30))
+    ///     .build(|item: u64| async move { Ok(item * 3) })?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn failure_backoff(mut self, min: Duration, max: Duration) -> Self {
+        self.settings.failure_backoff = Some((min, max));
+        self
+    }
+
     /// Remembers for this long that the source has no such key. Each absence weighs 1 against the size
     /// bound, and any write or invalidation of the key ends it.
     pub fn cache_not_found_for(mut self, lifetime: Duration) -> Self {
@@ -157,6 +193,25 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// of refreshes. A loader that waits for a queued load lends it its place.
     pub fn max_concurrent_loads(mut self, calls: usize) -> Self {
         self.settings.max_concurrent_loads = Some(calls);
+        self
+    }
+
+    /// Lets at most this many loader calls queue for
+    /// [`max_concurrent_loads`](Self::max_concurrent_loads). A further one fails at once with
+    /// [`Overloaded`](crate::ErrorKind::Overloaded), to which [`stale_if_error`](Self::stale_if_error)
+    /// applies. With zero, a call either starts at once or fails.
+    ///
+    /// A read that joins a load in flight is never refused.
+    ///
+    /// ```
+    /// let prices = larder::CacheBuilder::new()
+    ///     .max_concurrent_loads(16)
+    ///     .max_queued_loads(1_000)
+    ///     .build(|item: u64| async move { Ok(item * 3) })?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn max_queued_loads(mut self, calls: usize) -> Self {
+        self.settings.max_queued_loads = Some(calls);
         self
     }
 
@@ -220,7 +275,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Like [`removal_listener`](Self::removal_listener), but awaited by the background task, one
-    /// removal at a time.
+    /// removal at a time unless [`listener_concurrency`](Self::listener_concurrency) is set.
     ///
     /// None is ever skipped, so a listener that cannot keep up has a backlog that grows, and holds its
     /// values. Watch [`listener_backlog`](crate::AsyncCache::listener_backlog).
@@ -241,6 +296,22 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     {
         let boxed = move |key, value, cause| Box::pin(listener(key, value, cause)) as _;
         self.parts.hooks.async_listener = Some(Arc::new(boxed));
+        self
+    }
+
+    /// Runs up to this many calls of the [`async_removal_listener`](Self::async_removal_listener) at
+    /// once. The removals of any one key are still heard one at a time, in order. The default is 1.
+    ///
+    /// ```
+    /// # async fn close(_connection: String) {}
+    /// let connections = larder::CacheBuilder::new()
+    ///     .async_removal_listener(async |_id: u64, connection, _cause| close(connection).await)
+    ///     .listener_concurrency(32)
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn listener_concurrency(mut self, calls: usize) -> Self {
+        self.settings.listener_concurrency = Some(calls);
         self
     }
 }

@@ -80,6 +80,35 @@ pub(super) fn check<K, V>(
             "`stale_if_error` needs `expire_after_write`, `expire_after_access` or `expire_after`",
         ),
         (
+            settings.stale_if_slow.is_some() && settings.stale_if_error.is_none(),
+            "`stale_if_slow` needs `stale_if_error`, which keeps the expired values",
+        ),
+        (
+            (settings.stale_if_slow.zip(settings.load_timeout))
+                .is_some_and(|(patience, timeout)| patience >= timeout),
+            "`stale_if_slow` must be shorter than `load_timeout`",
+        ),
+        (
+            (settings.failure_backoff).is_some_and(|(min, _)| min.is_zero()),
+            "`failure_backoff` needs a minimum that is longer than zero",
+        ),
+        (
+            settings.failure_backoff.is_some_and(|(min, max)| min > max),
+            "`failure_backoff` needs a minimum that is no longer than its maximum",
+        ),
+        (
+            settings.max_queued_loads.is_some() && settings.max_concurrent_loads.is_none(),
+            "`max_queued_loads` needs `max_concurrent_loads`, without which no load queues",
+        ),
+        (
+            settings.listener_concurrency == Some(0),
+            "`listener_concurrency` must be at least 1",
+        ),
+        (
+            settings.listener_concurrency.is_some() && hooks.async_listener.is_none(),
+            "`listener_concurrency` needs an `async_removal_listener`",
+        ),
+        (
             settings.max_concurrent_loads == Some(0),
             "`max_concurrent_loads` must be at least 1",
         ),
