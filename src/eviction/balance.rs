@@ -17,6 +17,7 @@ const HINTS_PER_STEP: u64 = 32;
 /// Probation loses one entry's worth of room in this many misses.
 const MISSES_PER_DECAY: u64 = 1024;
 
+#[derive(Clone)]
 pub(super) struct Balance {
     probation_share: u64,
 }

@@ -7,7 +7,6 @@
 
 use super::queues::Queue;
 use super::usage::{MAX_USES, Record};
-use crate::util::prefetch::prefetch;
 
 const WAYS: usize = 10;
 /// The fingerprint of a free way.
@@ -112,16 +111,27 @@ impl Ghosts {
         })
     }
 
-    #[inline]
-    pub fn prefetch(&self, hash: u32) {
-        prefetch(&self.sets, self.set_of(hash));
+    /// A copy for a policy with this many residents. Each new set starts as the old one that
+    /// covered the middle of its hashes, so a table that shrinks keeps its share of the ghosts.
+    pub fn resized(&self, residents: usize) -> Self {
+        let old = self.sets.len();
+        let new = if old == 0 || residents == 0 {
+            0
+        } else {
+            sets_for(residents)
+        };
+        let sets = (0..new).map(|set| self.sets[(2 * set + 1) * old / (2 * new)]);
+        Self {
+            sets: sets.collect(),
+            ..*self
+        }
     }
 
     /// Keeps about three ghosts for two residents. Fingerprints cannot be rehashed, so a new size
     /// starts empty, and only a large change is worth that.
     #[inline]
     fn fit(&mut self, residents: usize) {
-        let wanted = (residents + residents / 2) / WAYS + 1;
+        let wanted = sets_for(residents);
         let sets = self.sets.len();
         if sets == 0 || wanted > sets + sets / 2 + 2 || wanted + 2 < sets / 2 {
             self.sets = vec![Set::default(); wanted].into();
@@ -132,6 +142,10 @@ impl Ghosts {
     fn set_of(&self, hash: u32) -> usize {
         ((u64::from(hash) * self.sets.len() as u64) >> u32::BITS) as usize
     }
+}
+
+fn sets_for(residents: usize) -> usize {
+    (residents + residents / 2) / WAYS + 1
 }
 
 fn batch_len(residents: usize) -> usize {

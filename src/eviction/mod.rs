@@ -6,25 +6,49 @@ mod balance;
 mod ghosts;
 mod policy;
 mod queues;
+#[allow(dead_code)]
+mod rebuild;
 #[cfg(test)]
 mod tests;
 mod ticker;
 mod usage;
+#[allow(dead_code)]
+mod worth;
 
-pub(crate) use policy::Policy;
+pub(crate) use policy::EvictionPolicy;
+#[allow(unused_imports)]
+pub(crate) use rebuild::Donor;
 pub(crate) use ticker::Tick;
 pub(crate) use usage::Usage;
 
 use crate::util::lists::Slot;
+use usage::Record;
 
 /// What the policy asks of the store, about any slot that it holds.
 pub(crate) trait Residents {
-    /// Costs a lock and a table look-up, so the policy asks sparingly.
-    fn usage<R>(&self, slot: Slot, visit: impl FnOnce(&Usage) -> R) -> R;
+    /// Costs a table look-up, so the policy asks sparingly.
+    fn usage(&self, slot: Slot, visit: &mut dyn FnMut(&Usage));
 
     /// 1 in a cache bounded by count.
     fn weight(&self, slot: Slot) -> u64;
 
+    /// What a miss of the entry would cost: 1 unless `miss_cost` is set.
+    #[allow(dead_code)]
+    fn cost(&self, slot: Slot) -> u64;
+
     /// Well mixed, and independent of the segment.
     fn hash(&self, slot: Slot) -> u32;
+}
+
+impl dyn Residents + '_ {
+    fn record(&self, slot: Slot) -> Record {
+        self.update(slot, |_| {})
+    }
+
+    /// Applies `change` to the entry's usage, and returns the record from before.
+    fn update(&self, slot: Slot, change: impl Fn(&mut Record)) -> Record {
+        let mut before = None;
+        self.usage(slot, &mut |usage| before = Some(usage.update(&change)));
+        before.expect("the slot was visited")
+    }
 }

@@ -35,24 +35,27 @@ const HEAVIEST_FADE_TICKS: u64 = 256;
 pub(super) const MAX_SPARED: u32 = 512;
 
 /// Orders the entries of one segment for eviction.
-pub(crate) struct Policy {
-    queues: Queues,
-    ghosts: Ghosts,
-    balance: Balance,
-    ticker: Ticker,
+pub(crate) struct EvictionPolicy {
+    pub(super) by_cost: bool,
+    pub(super) queues: Queues,
+    pub(super) ghosts: Ghosts,
+    pub(super) balance: Balance,
+    pub(super) ticker: Ticker,
     /// Whether probation has promoted an entry since it last grew for a ghost that lost.
-    probation_paid_off: bool,
+    pub(super) probation_paid_off: bool,
     /// The greatest weight admitted lately.
-    heaviest_arrival: u64,
-    spared_in_a_row: u32,
+    pub(super) heaviest_arrival: u64,
+    pub(super) spared_in_a_row: u32,
     /// The victim last named, which saves `evict` a look-up.
-    victim: Option<(Slot, Record)>,
+    pub(super) victim: Option<(Slot, Record)>,
 }
 
-impl Policy {
-    pub fn new() -> Self {
+impl EvictionPolicy {
+    /// `by_cost` tells whether `miss_cost` is set. Allocates nothing.
+    pub(crate) fn new(by_cost: bool) -> Self {
         Self {
-            queues: Queues::new(),
+            by_cost,
+            queues: Queues::default(),
             ghosts: Ghosts::default(),
             balance: Balance::new(),
             ticker: Ticker::default(),
@@ -64,31 +67,31 @@ impl Policy {
     }
 
     /// The time to give to [`Usage::touch`]. Only `admit` changes it.
-    pub fn now(&self) -> Tick {
+    pub(crate) fn now(&self) -> Tick {
         self.ticker.now()
     }
 
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.queues.len(Probation) + self.queues.len(Main)
     }
 
-    pub fn weight(&self) -> u128 {
+    pub(crate) fn weight(&self) -> u128 {
         self.queues.weight(Probation) + self.queues.weight(Main)
     }
 
-    pub fn contains(&self, slot: Slot) -> bool {
+    pub(crate) fn contains(&self, slot: Slot) -> bool {
         self.queues.queue_of(slot).is_some()
     }
 
     /// Adds an entry of non-zero weight, and returns its first usage. `full` tells whether
     /// evictions follow. `slot` need not be visible through `residents` yet.
-    pub fn admit(
+    pub(crate) fn admit(
         &mut self,
         slot: Slot,
         hash: u32,
         weight: u64,
         full: bool,
-        residents: &impl Residents,
+        residents: &dyn Residents,
     ) -> Usage {
         if let Some(misses) = self.ticker.count_miss(self.len()) {
             self.heaviest_arrival -= self.heaviest_arrival.div_ceil(HEAVIEST_FADE_TICKS);
@@ -103,7 +106,7 @@ impl Policy {
             Some(ghost) => self.readmit(ghost, residents),
             None => (Probation, 0),
         };
-        self.queues.push(queue, slot, weight);
+        self.queues.push_back(queue, slot, weight);
         Usage::new(Record {
             last_used: self.now().stamp(),
             quiet_ticks: self.quiet_ticks(queue),
@@ -113,19 +116,23 @@ impl Policy {
     }
 
     /// Notes that a value was replaced in place.
-    pub fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {
+    pub(crate) fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {
         self.queues.reweigh(slot, old, new);
     }
 
     /// Forgets an entry that was invalidated or has expired. It leaves no ghost.
-    pub fn remove(&mut self, slot: Slot, weight: u64) {
+    pub(crate) fn remove(&mut self, slot: Slot, weight: u64) {
         self.queues.remove(slot, weight);
     }
 
     /// Moves the hand once: names a victim and leaves it in place, or spares one entry.
     ///
     /// Never names `protected`. If there is any other entry, repeated calls reach a victim.
-    pub fn step(&mut self, protected: Option<Slot>, residents: &impl Residents) -> Option<Slot> {
+    pub(crate) fn step(
+        &mut self,
+        protected: Option<Slot>,
+        residents: &dyn Residents,
+    ) -> Option<Slot> {
         let order = if self.queues.weight(Probation) > self.probation_target() {
             [Probation, Main]
         } else {
@@ -135,7 +142,7 @@ impl Policy {
             .into_iter()
             .find_map(|queue| Some((queue, self.queues.front_except(queue, protected)?)))?;
 
-        let record = residents.usage(slot, |usage| usage.update(|record| age(record, queue)));
+        let record = residents.update(slot, |record| age(record, queue));
         if is_spared(record, queue) && self.spared_in_a_row < MAX_SPARED {
             self.spared_in_a_row += 1;
             match queue {
@@ -153,10 +160,10 @@ impl Policy {
     }
 
     /// Removes the victim just named, which is still visible in `residents`, and keeps its ghost.
-    pub fn evict(&mut self, slot: Slot, residents: &impl Residents) {
+    pub(crate) fn evict(&mut self, slot: Slot, residents: &dyn Residents) {
         let record = match self.victim.take() {
             Some((named, record)) if named == slot => record,
-            _ => residents.usage(slot, Usage::load),
+            _ => residents.record(slot),
         };
         if let Some(queue) = self.queues.remove(slot, residents.weight(slot)) {
             let hash = residents.hash(slot);
@@ -164,21 +171,9 @@ impl Policy {
         }
     }
 
-    /// Gets ready to admit or evict the key with this hash.
-    #[inline]
-    pub fn prefetch(&self, hash: u32) {
-        self.ghosts.prefetch(hash);
-    }
-
-    /// For each hand that has moved since the last call, the slot that it is at and the one after.
-    #[inline]
-    pub fn look_ahead(&mut self) -> [Option<(Slot, Option<Slot>)>; 2] {
-        [Probation, Main].map(|queue| self.queues.look_ahead(queue))
-    }
-
     /// Asserts that lists, tags, counts and weights agree.
     #[cfg(test)]
-    pub fn validate(&self, residents: &impl Residents) {
+    pub(crate) fn validate(&self, residents: &dyn Residents) {
         self.queues.validate(residents);
     }
 
@@ -189,7 +184,7 @@ impl Policy {
     /// Gives main the oldest entry on probation if that is well over its target, as it is while
     /// the cache fills and after the target shrinks. Probation keeps enough slack for a heavy
     /// arrival, which would otherwise take its room from main.
-    fn spill_probation(&mut self, residents: &impl Residents) {
+    fn spill_probation(&mut self, residents: &dyn Residents) {
         let limit = self.probation_target() + u128::from(self.heaviest_arrival);
         if self.queues.weight(Probation) > limit
             && let Some(oldest) = self.queues.front(Probation)
@@ -199,7 +194,7 @@ impl Policy {
     }
 
     /// Chooses the queue and the count of uses for a key that is back, and learns from its return.
-    fn readmit(&mut self, ghost: Ghost, residents: &impl Residents) -> (Queue, u8) {
+    fn readmit(&mut self, ghost: Ghost, residents: &dyn Residents) -> (Queue, u8) {
         let wins = self.beats_rival(ghost, residents);
         if ghost.queue == Probation {
             self.balance.hint(wins, self.len());
@@ -220,13 +215,13 @@ impl Policy {
     }
 
     /// Moves the hand to an entry of main with no fresh hit, and compares the ghost with it.
-    fn beats_rival(&mut self, ghost: Ghost, residents: &impl Residents) -> bool {
+    fn beats_rival(&mut self, ghost: Ghost, residents: &dyn Residents) -> bool {
         let now = self.now();
         for _ in 0..MAX_RIVAL_SEARCH {
             let Some(slot) = self.queues.front(Main) else {
                 return true;
             };
-            let rival = residents.usage(slot, |usage| usage.update(|r| r.referenced = false));
+            let rival = residents.update(slot, |record| record.referenced = false);
             if !rival.referenced {
                 return now.since(ghost.last_used) < now.since(rival.last_used)
                     || ghost.uses >= rival.uses + CLEAR_LEAD;

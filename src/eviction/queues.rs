@@ -1,7 +1,9 @@
 //! The two queues of residents, and how much each holds.
+//!
+//! Each queue is a ring of slots, linked by index. The back is the slot before the front, so the
+//! clock hand passes an entry without changing a link.
 
-use crate::util::lists::{Lists, Slot, extend_to};
-use crate::util::prefetch::prefetch;
+use crate::util::lists::{Slot, extend_to};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {
@@ -9,119 +11,148 @@ pub(super) enum Queue {
     Main,
 }
 
+/// Packed, because padding would add three bytes to every entry of the cache.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+struct Node {
+    prev: Slot,
+    next: Slot,
+    queue: Option<Queue>,
+}
+
+const UNLINKED: Node = Node {
+    prev: 0,
+    next: 0,
+    queue: None,
+};
+
+#[derive(Clone, Copy, Default)]
+struct Ring {
+    /// Meaningless while the ring is empty.
+    front: Slot,
+    len: u32,
+    weight: u128,
+}
+
+#[derive(Default)]
 pub(super) struct Queues {
-    lists: Lists<2>,
-    /// By slot; stale for a slot that is in neither list.
-    tags: Vec<Queue>,
-    lens: [usize; 2],
-    /// The fronts that `look_ahead` last saw.
-    seen: [Slot; 2],
-    weights: [u128; 2],
+    /// Indexed by slot.
+    nodes: Vec<Node>,
+    rings: [Ring; 2],
 }
 
 impl Queues {
-    pub fn new() -> Self {
-        Self {
-            lists: Lists::new(),
-            tags: Vec::new(),
-            lens: [0; 2],
-            seen: [0; 2],
-            weights: [0; 2],
-        }
-    }
-
-    pub fn len(&self, queue: Queue) -> usize {
-        self.lens[queue as usize]
-    }
-
-    pub fn weight(&self, queue: Queue) -> u128 {
-        self.weights[queue as usize]
+    #[inline]
+    pub(super) fn len(&self, queue: Queue) -> usize {
+        self.rings[queue as usize].len as usize
     }
 
     #[inline]
-    pub fn front(&self, queue: Queue) -> Option<Slot> {
-        self.lists.front(queue as usize)
+    pub(super) fn weight(&self, queue: Queue) -> u128 {
+        self.rings[queue as usize].weight
     }
 
-    /// The front of `queue` and the slot behind it, if the front is not what it was at the last call.
     #[inline]
-    pub fn look_ahead(&mut self, queue: Queue) -> Option<(Slot, Option<Slot>)> {
-        let front = self.front(queue)?;
-        if std::mem::replace(&mut self.seen[queue as usize], front) == front {
-            return None;
-        }
-        let next = self.lists.next(front);
-        if let Some(next) = next {
-            self.lists.prefetch(next);
-            prefetch(&self.tags, next as usize);
-        }
-        Some((front, next))
+    pub(super) fn front(&self, queue: Queue) -> Option<Slot> {
+        let ring = &self.rings[queue as usize];
+        (ring.len > 0).then_some(ring.front)
     }
 
     /// The front of `queue`, once `skipped` has been sent to the back if it was there.
     #[inline]
-    pub fn front_except(&mut self, queue: Queue, skipped: Option<Slot>) -> Option<Slot> {
-        if self.front(queue) == skipped {
-            self.rotate(queue);
+    pub(super) fn front_except(&mut self, queue: Queue, skipped: Option<Slot>) -> Option<Slot> {
+        let front = self.front(queue)?;
+        if Some(front) != skipped {
+            return Some(front);
         }
-        self.front(queue).filter(|&slot| Some(slot) != skipped)
+        self.rotate(queue);
+        self.front(queue).filter(|&next| next != front)
+    }
+
+    /// The slots of `queue`, from front to back.
+    pub(super) fn iter(&self, queue: Queue) -> impl Iterator<Item = Slot> {
+        let next = |&slot: &Slot| Some(self.nodes[slot as usize].next);
+        std::iter::successors(self.front(queue), next).take(self.len(queue))
     }
 
     #[inline]
-    pub fn queue_of(&self, slot: Slot) -> Option<Queue> {
-        self.lists.contains(slot).then(|| self.tags[slot as usize])
+    pub(super) fn queue_of(&self, slot: Slot) -> Option<Queue> {
+        self.nodes.get(slot as usize)?.queue
     }
 
     #[inline]
-    pub fn push(&mut self, queue: Queue, slot: Slot, weight: u64) {
-        self.lists.push_back(queue as usize, slot);
-        extend_to(&mut self.tags, slot as usize, queue);
-        self.tags[slot as usize] = queue;
-        self.lens[queue as usize] += 1;
-        self.weights[queue as usize] += u128::from(weight);
+    pub(super) fn push_back(&mut self, queue: Queue, slot: Slot, weight: u64) {
+        debug_assert_eq!(self.queue_of(slot), None);
+        extend_to(&mut self.nodes, slot as usize, UNLINKED);
+        let (nodes, ring) = (&mut self.nodes[..], &mut self.rings[queue as usize]);
+        if ring.len == 0 {
+            ring.front = slot;
+            nodes[slot as usize].prev = slot;
+        }
+        let next = ring.front;
+        let prev = nodes[next as usize].prev;
+        nodes[next as usize].prev = slot;
+        nodes[prev as usize].next = slot;
+        let queue = Some(queue);
+        nodes[slot as usize] = Node { prev, next, queue };
+        ring.len += 1;
+        ring.weight += u128::from(weight);
+    }
+
+    pub(super) fn push_front(&mut self, queue: Queue, slot: Slot, weight: u64) {
+        self.push_back(queue, slot, weight);
+        self.rings[queue as usize].front = slot;
     }
 
     /// Returns the queue that `slot` was in.
     #[inline]
-    pub fn remove(&mut self, slot: Slot, weight: u64) -> Option<Queue> {
-        let queue = self.queue_of(slot)?;
-        self.lists.remove(slot);
-        self.lens[queue as usize] -= 1;
-        self.weights[queue as usize] -= u128::from(weight);
+    pub(super) fn remove(&mut self, slot: Slot, weight: u64) -> Option<Queue> {
+        let nodes = &mut self.nodes[..];
+        let node = nodes.get_mut(slot as usize)?;
+        let (prev, next, queue) = (node.prev, node.next, node.queue.take()?);
+        nodes[prev as usize].next = next;
+        nodes[next as usize].prev = prev;
+        let ring = &mut self.rings[queue as usize];
+        if ring.front == slot {
+            ring.front = next;
+        }
+        ring.len -= 1;
+        ring.weight -= u128::from(weight);
         Some(queue)
     }
 
     /// Moves `slot` to the back of main.
-    pub fn promote(&mut self, slot: Slot, weight: u64) {
+    pub(super) fn promote(&mut self, slot: Slot, weight: u64) {
         self.remove(slot, weight);
-        self.push(Queue::Main, slot, weight);
+        self.push_back(Queue::Main, slot, weight);
     }
 
-    pub fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {
+    pub(super) fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {
         if let Some(queue) = self.queue_of(slot) {
-            let weight = &mut self.weights[queue as usize];
+            let weight = &mut self.rings[queue as usize].weight;
             *weight = *weight + u128::from(new) - u128::from(old);
         }
     }
 
-    /// Sends the front of `queue` to its back.
-    pub fn rotate(&mut self, queue: Queue) {
-        if let Some(slot) = self.front(queue) {
-            self.lists.remove(slot);
-            self.lists.push_back(queue as usize, slot);
-        }
+    /// Sends the front of `queue`, which must not be empty, to its back.
+    #[inline]
+    pub(super) fn rotate(&mut self, queue: Queue) {
+        let ring = &mut self.rings[queue as usize];
+        ring.front = self.nodes[ring.front as usize].next;
     }
 
     #[cfg(test)]
-    pub fn validate(&self, residents: &impl super::Residents) {
+    pub(super) fn validate(&self, residents: &dyn super::Residents) {
         for queue in [Queue::Probation, Queue::Main] {
-            let (mut len, mut weight) = (0, 0);
-            for slot in self.lists.iter(queue as usize) {
-                assert_eq!(self.queue_of(slot), Some(queue), "tag of slot {slot}");
-                len += 1;
+            let mut weight = 0;
+            for slot in self.iter(queue) {
+                assert_eq!(self.queue_of(slot), Some(queue), "queue of slot {slot}");
+                let next = self.nodes[slot as usize].next;
+                assert_eq!({ self.nodes[next as usize].prev }, slot, "link to {slot}");
                 weight += u128::from(residents.weight(slot));
             }
-            assert_eq!(self.len(queue), len, "length of {queue:?}");
+            let members = self.nodes.iter().filter(|node| node.queue == Some(queue));
+            assert_eq!(self.len(queue), members.count(), "length of {queue:?}");
             assert_eq!(self.weight(queue), weight, "weight of {queue:?}");
         }
     }

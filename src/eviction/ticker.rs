@@ -22,7 +22,7 @@ impl Tick {
 }
 
 /// Ticks at most 256 times in a turnover, which is as many misses as there are residents.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Ticker {
     now: Tick,
     misses: usize,

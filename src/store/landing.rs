@@ -109,7 +109,6 @@ impl<K: Key, V: Value> Store<K, V> {
             Known::Absent => hit(Outcome::NotFound),
             Known::Nothing => {
                 self.context.stats.add(Counter::Misses, 1);
-                txn.state.policy.prefetch(probe.hash.0);
                 let mut lookup = txn.join_or_start_load(probe);
                 match &mut lookup {
                     // The read leaves no entry behind but a lapsed one.

@@ -8,7 +8,7 @@ use super::records::{Kind, Records};
 use super::segment::State;
 use super::txn::Txn;
 use super::{Key, RemovalCause, Store, Value};
-use crate::eviction::{Policy, Residents, Usage};
+use crate::eviction::{EvictionPolicy, Residents, Usage};
 use crate::util::lists::Slot;
 
 /// With fewer entries than this, a segment alone would be a poor judge of what is cold.
@@ -33,7 +33,7 @@ pub(super) struct Census<'a, K, V> {
 
 impl<K: Key, V: Value> Residents for Census<'_, K, V> {
     #[inline]
-    fn usage<R>(&self, slot: Slot, visit: impl FnOnce(&Usage) -> R) -> R {
+    fn usage(&self, slot: Slot, visit: &mut dyn FnMut(&Usage)) {
         let record = &self.records[slot];
         match (record.kind, &self.store.absences) {
             (Kind::Absence, Some(absences)) => {
@@ -51,6 +51,10 @@ impl<K: Key, V: Value> Residents for Census<'_, K, V> {
         self.records.weight(slot)
     }
 
+    fn cost(&self, _: Slot) -> u64 {
+        1
+    }
+
     #[inline]
     fn hash(&self, slot: Slot) -> u32 {
         self.records[slot].hash.0
@@ -59,7 +63,10 @@ impl<K: Key, V: Value> Residents for Census<'_, K, V> {
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
-    fn with_policy<R>(&mut self, act: impl FnOnce(&mut Policy, &Census<'_, K, V>) -> R) -> R {
+    fn with_policy<R>(
+        &mut self,
+        act: impl FnOnce(&mut EvictionPolicy, &Census<'_, K, V>) -> R,
+    ) -> R {
         let State {
             policy, records, ..
         } = &mut *self.state;
@@ -112,26 +119,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
                 self.evict(victim);
                 budget.refund(freed.saturating_sub(owed));
                 owed = owed.saturating_sub(freed);
-                self.prefetch_next_victims();
             }
-        }
-    }
-
-    /// A victim is cold, and so is all that is known of it: waiting for that memory would be a third
-    /// of a miss. It takes two rounds to fetch, since the record says where the entry is.
-    #[inline]
-    fn prefetch_next_victims(&mut self) {
-        let state = &mut *self.state;
-        for (next, after_next) in state.policy.look_ahead().into_iter().flatten() {
-            let hash = state.records[next].hash;
-            state.policy.prefetch(hash.0);
-            if let Some(timers) = &state.timers {
-                timers.prefetch(next);
-            }
-            if let Some(slot) = after_next {
-                state.records.prefetch(slot);
-            }
-            self.store.values.prefetch(hash);
         }
     }
 

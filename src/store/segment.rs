@@ -10,7 +10,7 @@ use super::records::Records;
 use super::removal::barrier::Receipts;
 use super::sliding::{Columns, Sliding};
 use super::stale::StaleEntries;
-use crate::eviction::{Policy, Tick};
+use crate::eviction::{EvictionPolicy, Tick};
 use crate::expiry::Wheel;
 use crate::util::sync::Mutex;
 
@@ -24,7 +24,7 @@ pub(super) struct Segment<K, V> {
 
 pub(super) struct State<K, V> {
     pub records: Records,
-    pub policy: Policy,
+    pub policy: EvictionPolicy,
     /// How near a small segment is to its next turn at being trimmed.
     pub turn_credit: usize,
     /// Made when the first entry gets a deadline.
@@ -37,7 +37,7 @@ pub(super) struct State<K, V> {
 
 impl<K, V> Segment<K, V> {
     pub fn new(sliding: Columns, weighted: bool) -> Self {
-        let policy = Policy::new();
+        let policy = EvictionPolicy::new(false);
         Self {
             tick: AtomicU32::new(policy.now().0),
             sliding: Sliding::new(sliding),
@@ -71,7 +71,7 @@ impl<K, V> State<K, V> {
     /// For when the segment's shards have been emptied wholesale.
     pub fn forget_entries(&mut self) {
         self.records.clear();
-        self.policy = Policy::new();
+        self.policy = EvictionPolicy::new(false);
         self.timers = None;
         self.flights.detach_all();
     }

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::collections::HashMap;
 
-use crate::eviction::{Policy, Residents, Usage};
+use crate::eviction::{EvictionPolicy, Residents, Usage};
 use crate::util::lists::Slot;
 
 pub fn hash_of(key: u64) -> u32 {
@@ -47,7 +47,7 @@ impl Entries {
 }
 
 impl Residents for Entries {
-    fn usage<R>(&self, slot: Slot, visit: impl FnOnce(&Usage) -> R) -> R {
+    fn usage(&self, slot: Slot, visit: &mut dyn FnMut(&Usage)) {
         self.usage_lookups.set(self.usage_lookups.get() + 1);
         visit(&self.get(slot).usage)
     }
@@ -56,13 +56,17 @@ impl Residents for Entries {
         self.get(slot).weight
     }
 
+    fn cost(&self, _: Slot) -> u64 {
+        1
+    }
+
     fn hash(&self, slot: Slot) -> u32 {
         (self.hasher)(self.get(slot).key)
     }
 }
 
 pub struct Model {
-    pub policy: Policy,
+    pub policy: EvictionPolicy,
     pub entries: Entries,
     pub bound: u128,
     pub slots: HashMap<u64, Slot>,
@@ -72,7 +76,7 @@ pub struct Model {
 impl Model {
     pub fn new(bound: u128) -> Self {
         Self {
-            policy: Policy::new(),
+            policy: EvictionPolicy::new(false),
             entries: Entries {
                 by_slot: Vec::new(),
                 hasher: hash_of,
