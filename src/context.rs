@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use crate::clock::Timeline;
+use crate::clock::{Timeline, tokio_now};
 use crate::runtime::{Alarm, Shutdown, Spawner};
 use crate::settings::Settings;
 use crate::stats::Recorder;
@@ -23,9 +23,16 @@ pub(crate) struct CacheContext {
 impl CacheContext {
     pub fn new(settings: Settings, spawner: Spawner, timeline: Timeline) -> Arc<Self> {
         let (spawner, timeline) = (Arc::new(spawner), Arc::new(timeline));
+        let alarm = Alarm::new(spawner.clone());
+        let mut stats = Recorder::new(settings.record_stats);
+        if settings.publishes_metrics() {
+            // The background task publishes, so whatever is counted must start it, stored or not.
+            let task = alarm.task.clone();
+            stats.on_count(move || task.ensure_running());
+        }
         Arc::new(Self {
-            stats: Recorder::new(settings.record_stats),
-            alarm: Alarm::new(spawner.clone(), timeline.clone()),
+            stats,
+            alarm,
             shutdown: Shutdown::new(),
             timeline,
             spawner,
@@ -38,9 +45,35 @@ impl CacheContext {
         match self.settings.load_timeout.zip(asked_at) {
             // Boxed, to keep the timer's size out of tasks that have none.
             Some((limit, since)) => {
-                Box::pin(self.spawner.sleep(limit.saturating_sub(since.elapsed()))).await;
+                Box::pin(
+                    self.spawner
+                        .sleep(limit.saturating_sub(tokio_now() - since)),
+                )
+                .await;
             }
             None => std::future::pending().await,
+        }
+    }
+}
+
+#[cfg(feature = "metrics")]
+impl CacheContext {
+    /// It is also called from destructors, so a recorder's panic is only logged.
+    pub(crate) fn publish_metrics(&self, levels: crate::metrics::Levels) {
+        let (cache, stats) = (self.settings.label(), self.stats.snapshot());
+        if let Err(error) = crate::error::catch(|| crate::metrics::publish(cache, &stats, &levels))
+        {
+            crate::util::log::log_warning!(cache, %error, "the metrics recorder panicked");
+        }
+    }
+}
+
+#[cfg(feature = "metrics")]
+impl Drop for CacheContext {
+    /// Loads and writes can end, and be counted, after the last handle has gone.
+    fn drop(&mut self) {
+        if self.settings.publishes_metrics() {
+            self.publish_metrics(Default::default());
         }
     }
 }

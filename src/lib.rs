@@ -106,6 +106,8 @@ mod config_error;
 mod error;
 mod hasher;
 mod memory;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod settings;
 mod stats;
 mod util;

@@ -137,11 +137,28 @@ pub(crate) enum Counter {
 type Counters = [AtomicU64; Counter::ExpiredServed as usize + 1];
 
 /// The live counters, or nothing when statistics are off.
-pub(crate) struct Recorder(Option<Striped<Counters>>);
+pub(crate) struct Recorder(Option<Box<Recording>>);
+
+struct Recording {
+    stripes: Striped<Counters>,
+    on_count: Option<Box<dyn Fn() + Send + Sync>>,
+}
 
 impl Recorder {
     pub(crate) fn new(enabled: bool) -> Self {
-        Self(enabled.then(|| Striped::new(Counters::default)))
+        Self(enabled.then(|| {
+            Box::new(Recording {
+                stripes: Striped::new(Counters::default),
+                on_count: None,
+            })
+        }))
+    }
+
+    /// Has `act` called whenever something is counted, which may be under a segment's lock.
+    pub(crate) fn on_count(&mut self, act: impl Fn() + Send + Sync + 'static) {
+        if let Some(recording) = &mut self.0 {
+            recording.on_count = Some(Box::new(act));
+        }
     }
 
     pub(crate) fn is_enabled(&self) -> bool {
@@ -150,20 +167,14 @@ impl Recorder {
 
     #[inline]
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        let Some(stripes) = &self.0 else { return };
-        // A lone writer needs no locked instruction, which would cost a hit a tenth of its time.
-        if let Some(counters) = stripes.private() {
-            let count = &counters[counter as usize];
-            count.store(count.load(Relaxed).saturating_add(amount), Relaxed);
-        } else {
-            let add = |count: u64| Some(count.saturating_add(amount));
-            let _ = stripes.local()[counter as usize].fetch_update(Relaxed, Relaxed, add);
+        if let Some(recording) = &self.0 {
+            recording.add(counter, amount);
         }
     }
 
     pub(crate) fn snapshot(&self) -> CacheStats {
         let total = |counter: Counter| {
-            let stripes = self.0.iter().flat_map(Striped::iter);
+            let stripes = self.0.iter().flat_map(|recording| recording.stripes.iter());
             stripes
                 .map(|stripe| stripe[counter as usize].load(Relaxed))
                 .fold(0, u64::saturating_add)
@@ -188,5 +199,26 @@ impl Recorder {
             loads_passed_over: total(Counter::LoadsPassedOver),
             expired_served: total(Counter::ExpiredServed),
         }
+    }
+}
+
+impl Recording {
+    #[inline]
+    fn add(&self, counter: Counter, amount: u64) {
+        // A lone writer needs no locked instruction, which would cost a hit a tenth of its time.
+        if let Some(counters) = self.stripes.private() {
+            let count = &counters[counter as usize];
+            count.store(count.load(Relaxed).saturating_add(amount), Relaxed);
+        } else {
+            self.add_to_shared_stripe(counter, amount);
+        }
+        if let Some(act) = &self.on_count {
+            act();
+        }
+    }
+
+    fn add_to_shared_stripe(&self, counter: Counter, amount: u64) {
+        let add = |count: u64| Some(count.saturating_add(amount));
+        let _ = self.stripes.local()[counter as usize].fetch_update(Relaxed, Relaxed, add);
     }
 }

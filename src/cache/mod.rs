@@ -53,7 +53,7 @@ struct Shared<K, V, S> {
     store: Arc<Store<K, V>>,
     loads: Arc<Loads<K, V>>,
     writes: Writes<K, V>,
-    maintenance: Arc<Maintenance<K, V>>,
+    maintenance: Maintenance,
     /// A pointer, so that `Drop` needs no bounds, which would spread to the public types.
     close: fn(&Store<K, V>),
 }
@@ -74,7 +74,7 @@ where
         hasher: S,
         loads: Arc<Loads<K, V>>,
         writes: Writes<K, V>,
-        maintenance: Arc<Maintenance<K, V>>,
+        maintenance: Maintenance,
     ) -> Self {
         Self(Arc::new(Shared {
             hasher,

@@ -7,11 +7,11 @@ mod platform {
     use rustix::time::{ClockId, clock_gettime};
 
     #[inline]
-    pub fn coarse() -> Option<u64> {
+    pub(crate) fn coarse() -> Option<u64> {
         Some(read(ClockId::MonotonicCoarse))
     }
 
-    pub fn exact() -> Option<u64> {
+    pub(crate) fn exact() -> Option<u64> {
         Some(read(ClockId::Monotonic))
     }
 
@@ -24,11 +24,11 @@ mod platform {
 
 #[cfg(not(target_os = "linux"))]
 mod platform {
-    pub fn coarse() -> Option<u64> {
+    pub(crate) fn coarse() -> Option<u64> {
         None
     }
 
-    pub fn exact() -> Option<u64> {
+    pub(crate) fn exact() -> Option<u64> {
         None
     }
 }

@@ -3,11 +3,13 @@
 mod kernel;
 mod source;
 mod timeline;
+mod tokio_time;
 
 use std::time::Duration;
 
 pub use source::{Clock, ManualClock};
 pub(crate) use timeline::Timeline;
+pub(crate) use tokio_time::tokio_now;
 
 /// A point on a cache's [`Timeline`].
 pub(crate) type Nanos = u64;

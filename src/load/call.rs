@@ -100,7 +100,11 @@ impl<K: Key, V: Value> Loads<K, V> {
         Order {
             purpose,
             askers: Vec::new(),
-            placed_at: self.context.settings.load_timeout.map(|_| Instant::now()),
+            placed_at: self
+                .context
+                .settings
+                .load_timeout
+                .map(|_| crate::clock::tokio_now()),
         }
     }
 

@@ -21,10 +21,11 @@ struct Handle<K, V> {
 impl<K: Key, V: Value> Fetcher<K, V> {
     pub fn new(loader: impl AsyncCacheLoader<K, V>, weigher: Option<&Weigher<K, V>>) -> Self {
         let loader: Arc<dyn AsyncCacheLoader<K, V>> = Arc::new(loader);
-        Self(Striped::new(|| {
+        let weigher = weigher.cloned();
+        Self(Striped::new(move || {
             Arc::new(CachePadded::new(Handle {
                 loader: loader.clone(),
-                weigher: weigher.cloned(),
+                weigher: weigher.clone(),
             }))
         }))
     }

@@ -1,6 +1,6 @@
 //! The signal that a cache's last handle is gone.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
 
 use tokio::sync::Notify;
 
@@ -9,33 +9,36 @@ use crate::util::sync::interleave;
 
 pub(crate) struct Shutdown {
     closed: AtomicBool,
-    /// Every pending load waits here, so one `Notify` would be a cache-wide lock.
-    bells: Striped<Notify>,
+    /// Every pending load waits here, so in a busy cache one `Notify` would be a contended lock.
+    waiters: Striped<Notify>,
 }
 
 impl Shutdown {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             closed: AtomicBool::new(false),
-            bells: Striped::new(Notify::new),
+            waiters: Striped::new(Notify::new),
         }
     }
 
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         self.closed.store(true, SeqCst);
+        // With the fence in `closed`: either this sees a new stripe, or its waiter sees the flag.
+        fence(SeqCst);
         interleave();
-        self.bells.iter().for_each(Notify::notify_waiters);
+        self.waiters.iter().for_each(Notify::notify_waiters);
     }
 
-    pub fn is_closed(&self) -> bool {
+    pub(crate) fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }
 
-    pub async fn closed(&self) {
-        // A `Notified` hears `notify_waiters` from its creation, before its first poll.
-        let bell = self.bells.local().notified();
+    pub(crate) async fn closed(&self) {
+        // A `Notified` receives `notify_waiters` from its creation, before its first poll.
+        let notified = self.waiters.local().notified();
+        fence(SeqCst);
         if !self.is_closed() {
-            bell.await;
+            notified.await;
         }
     }
 }

@@ -1,14 +1,18 @@
-//! Choosing the runtime for a load or a write.
+//! Choosing the runtime for a load or a write, and the timer for a sleep.
 
+use std::cell::Cell;
+use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::Poll;
 use std::time::Duration;
 
-use futures::future::{Either, select};
-use tokio::runtime::Handle;
+use futures::future::{BoxFuture, Either, select};
+use tokio::runtime::{Handle, Id};
 use tokio::task::coop::unconstrained;
+use tokio::time::Sleep;
 
 use crate::error::catch;
+use crate::util::log::log_warning;
 use crate::util::runtime::Runtime;
 use crate::util::sync::Mutex;
 
@@ -18,78 +22,129 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(30 * 365 * 86_400);
 pub(crate) struct Spawner {
     /// The runtime that the builder named.
     pinned: Option<Runtime>,
-    /// Where the background task lives, if callers that have no runtime can borrow that.
-    home: Mutex<Option<Runtime>>,
-    lacks_timers: AtomicBool,
+    /// For callers that have no runtime: that of the background task, if it is multi-thread.
+    fallback: Mutex<Option<Runtime>>,
 }
 
 impl Spawner {
-    pub fn new(pinned: Option<Handle>) -> Self {
+    pub(crate) fn new(pinned: Option<Handle>) -> Self {
         Self {
             pinned: pinned.map(Runtime::Tokio),
-            home: Mutex::new(None),
-            lacks_timers: AtomicBool::new(false),
+            fallback: Mutex::new(None),
         }
     }
 
+    pub(super) fn is_pinned(&self) -> bool {
+        self.pinned.is_some()
+    }
+
     /// The runtime that the builder named, or else the caller's.
-    pub fn preferred(&self) -> Option<Runtime> {
+    pub(crate) fn preferred(&self) -> Option<Runtime> {
         self.pinned.clone().or_else(Runtime::current)
     }
 
-    pub fn set_home(&self, home: Option<Runtime>) {
-        self.lacks_timers.store(false, Relaxed);
-        *self.home.lock() = home.filter(|runtime| !runtime.is_current_thread());
+    /// The runtime that [`spawn`](Self::spawn) would use for this caller.
+    pub(crate) fn target(&self) -> Option<Runtime> {
+        self.preferred().or_else(|| self.fallback.lock().clone())
+    }
+
+    /// Offers `runtime` to callers that have none. A current-thread one is of no use to them, since
+    /// it may be idle.
+    pub(crate) fn set_fallback(&self, runtime: Option<&Runtime>) {
+        *self.fallback.lock() = runtime.filter(|it| !it.is_current_thread()).cloned();
     }
 
     /// Whether the caller can count on `runtime` to run a task. Somebody else's current-thread
-    /// runtime may be standing still, even until this caller returns.
-    pub fn can_rely_on(&self, runtime: &Runtime) -> bool {
+    /// runtime may be idle, even until this caller returns.
+    pub(crate) fn can_rely_on(&self, runtime: &Runtime) -> bool {
         !runtime.is_current_thread() || self.preferred().is_some_and(|own| own.is(runtime))
     }
 
     /// Whether work may have its first poll on the calling thread: it would run in this context
     /// anyway, or there is nowhere else.
-    pub fn may_poll_here(&self) -> bool {
+    pub(crate) fn may_poll_here(&self) -> bool {
         match &self.pinned {
             Some(pinned) => Runtime::current().is_some_and(|current| current.is(pinned)),
-            None => Runtime::is_present() || self.home.lock().is_none(),
+            None => Runtime::is_present() || self.fallback.lock().is_none(),
         }
     }
 
     /// With no runtime to be found, `task` is dropped, as a runtime that has shut down drops it.
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let runtime = self.preferred().or_else(|| self.home.lock().clone());
-        if let Some(runtime) = runtime {
+    ///
+    /// The task is boxed, so that all tasks share one copy of Tokio's task code.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_as_is::<BoxFuture<'static, ()>>(Box::pin(task));
+    }
+
+    /// Like [`spawn`](Self::spawn), for a task that is boxed already or has no type parameters.
+    pub(crate) fn spawn_as_is<F: Future<Output = ()> + Send + 'static>(&self, task: F) {
+        if let Some(runtime) = self.target() {
             runtime.spawn(task);
         }
     }
 
     /// The result of `work`, or `None` if it takes longer than `limit`.
-    pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub(crate) async fn within<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
         match select(pin!(work), pin!(self.sleep(limit))).await {
             Either::Left((result, _)) => Some(result),
             Either::Right(_) => None,
         }
     }
 
-    /// Sleeps on Tokio's timer, or on a timer thread if the runtime was built without one.
-    pub async fn sleep(&self, duration: Duration) {
+    /// Sleeps on Tokio's timer if the caller has one, and otherwise on a timer thread.
+    pub(crate) async fn sleep(&self, duration: Duration) {
+        let mut remaining = duration.min(LONGEST_SLEEP);
+        if let Some(timer) = tokio_timer(remaining) {
+            let deadline = timer.deadline();
+            // Work that is raced against this may use up the task's budget at every poll.
+            let mut timer = pin!(unconstrained(timer));
+            // Tokio panics if the runtime has shut down, which a caller's own future can outlive.
+            let has_fired = poll_fn(|cx| match catch(|| timer.as_mut().poll(cx)) {
+                Ok(poll) => poll.map(|()| true),
+                Err(_) => Poll::Ready(false),
+            });
+            if has_fired.await {
+                return;
+            }
+            remaining = remaining.min(deadline.duration_since(std::time::Instant::now().into()));
+        }
+        self.sleep_on_timer_thread(remaining).await;
+    }
+
+    /// Sleeps in real time, whatever runtime the caller is in. A wait that blocks its thread needs
+    /// this, since that thread may be the one that drives Tokio's timer.
+    pub(crate) async fn sleep_on_timer_thread(&self, duration: Duration) {
         #[cfg(test)]
         if crate::tests::shuttle::is_running() {
             // A real timer would make a schedule impossible to replay.
             return crate::tests::shuttle::sleep().await;
         }
-        let duration = duration.min(LONGEST_SLEEP);
-        if !self.lacks_timers.load(Relaxed) {
-            // Tokio has no way to ask whether timers are enabled, other than this panic.
-            if let Ok(sleep) = catch(|| tokio::time::sleep(duration)) {
-                // Work that is raced against this may use up the task's budget at every poll.
-                return unconstrained(sleep).await;
-            }
-            self.lacks_timers.store(true, Relaxed);
-            tracing::warn!("the Tokio runtime has no timers, so the cache uses a timer thread");
-        }
-        futures_timer::Delay::new(duration).await;
+        futures_timer::Delay::new(duration.min(LONGEST_SLEEP)).await;
     }
+}
+
+/// `None` if the caller has no runtime, or one that was built without timers.
+fn tokio_timer(duration: Duration) -> Option<Sleep> {
+    thread_local!(static WITHOUT_TIMERS: Cell<Option<Id>> = const { Cell::new(None) });
+    let runtime = || Runtime::current()?.handle().map(Handle::id);
+
+    #[cfg(test)]
+    if crate::tests::shuttle::is_running() {
+        return None;
+    }
+    if !Runtime::is_present() || WITHOUT_TIMERS.get().is_some_and(|id| runtime() == Some(id)) {
+        return None;
+    }
+    // Tokio has no way to ask whether timers are enabled, other than this panic.
+    let timer = catch(|| tokio::time::sleep(duration)).ok();
+    if timer.is_none() {
+        WITHOUT_TIMERS.set(runtime());
+        log_warning!("the Tokio runtime has no timers, so the cache uses a timer thread");
+    }
+    timer
 }

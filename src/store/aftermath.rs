@@ -4,8 +4,8 @@
 use smallvec::SmallVec;
 use tracing::Span;
 
-use super::removal::barrier::Receipt;
-use super::removal::listeners::Notice;
+use super::removal::barrier::BarrierGuard;
+use super::removal::listeners::Removal;
 use super::room::Place;
 use super::{Key, RemovalCause, Store, Value};
 use crate::clock::{NEVER, Nanos};
@@ -18,7 +18,7 @@ pub(super) type Leftover<K, V> = (K, Option<(V, RemovalCause)>);
 pub(super) struct Aftermath<'a, K: Key, V: Value> {
     store: &'a Store<K, V>,
     pub leftovers: SmallVec<[Leftover<K, V>; 1]>,
-    pub receipt: Option<Receipt>,
+    pub receipt: Option<BarrierGuard>,
     /// Shutdown a span runs the user's subscriber.
     pub spans: Vec<Span>,
     /// The entry that was stored. Trimming spares it.
@@ -46,7 +46,7 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
                 if let Some((value, cause)) = removed {
                     store
                         .listeners
-                        .tell(Notice { key, value, cause }, &self.receipt);
+                        .notify(Removal { key, value, cause }, &self.receipt);
                 }
             });
             if let Err(error) = disposed {
@@ -54,7 +54,7 @@ impl<'a, K: Key, V: Value> Aftermath<'a, K, V> {
                 tracing::warn!(cache, %error, "a removed key or value panicked");
             }
         }
-        store.hand_over_backlog();
+        store.listeners.start_delivery();
     }
 }
 
@@ -74,22 +74,6 @@ impl<K: Key, V: Value> Drop for Aftermath<'_, K, V> {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    /// Has a task feed the async listener, if it has anything to hear.
-    #[inline]
-    pub(super) fn hand_over_backlog(&self) {
-        if self.listeners.backlog() == 0 {
-            return;
-        }
-        if self.context.shutdown.is_closed() {
-            // There may be no background task, or it may have had its last round.
-            let listeners = self.listeners.clone();
-            let delivery = async move { listeners.deliver(|| false).await };
-            self.context.spawner.spawn(delivery);
-        } else if let Some(post) = self.context.alarm.summon() {
-            post.backlog_bell.notify_one();
-        }
-    }
-
     /// Whether anybody could notice what becomes of a removed entry.
     #[inline]
     pub(super) fn leftovers_matter(&self) -> bool {

@@ -5,7 +5,7 @@
 
 use super::records::Kind;
 use super::room::Place;
-use super::sweep::PATROL_PERIOD;
+use super::sweep::SCAN_PERIOD;
 use super::table::Entry;
 use super::txn::Txn;
 use super::{Key, KeyHash, Loaded, Probe, RemovalCause, Value};
@@ -242,8 +242,8 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
     fn settle(&mut self, slot: Slot, uncharged: u64) {
         self.schedule(slot);
-        if self.store.needs_patrols() {
-            let patrol_at = self.now().saturating_add(PATROL_PERIOD);
+        if self.store.needs_periodic_scan() {
+            let patrol_at = self.now().saturating_add(SCAN_PERIOD);
             self.aftermath.wake_at = self.aftermath.wake_at.min(patrol_at);
         }
         self.make_room(uncharged, slot);

@@ -68,6 +68,7 @@ fn address_of<K: 'static, Q: ?Sized + 'static>(key: &Q, inspect: Inspect<K>) -> 
 type HashKey<K> = dyn Fn(&K, Option<Inspect<K>>) -> KeyHash + Send + Sync;
 
 /// The cache's way with keys. It hides the hasher's type from every layer below the handles.
+#[derive(Clone)]
 pub(crate) struct Keys<K> {
     hash: Arc<HashKey<K>>,
     identity: Option<Inspect<K>>,

@@ -42,9 +42,11 @@ pub(crate) use landing::{Answer, Loaded, Lookup, Start};
 pub(crate) use loading::guard::{FlightGuard, Request};
 pub(crate) use references::{Inspect, Referent};
 pub(crate) use reloads::WakeOnDrop;
+pub(crate) use removal::backlog::Backlog;
+pub(crate) use removal::barrier::Epoch;
 pub use removal::cause::RemovalCause;
-pub(crate) use removal::listeners::{AsyncListener, Listeners, SyncListener};
-pub(crate) use sweep::{ExpiryScan, PATROL_PERIOD, Scan};
+pub(crate) use removal::listeners::{AsyncListener, Listeners, SyncListener, is_in_sync_listener};
+pub(crate) use sweep::{ColdValues, ExpiryScan, SCAN_PERIOD, Scan};
 
 use self::budget::Budget;
 use self::journal::OpenBatches;
@@ -109,7 +111,7 @@ pub(crate) struct Store<K, V> {
     open_batches: OpenBatches,
     pub weigher: Option<Weigher<K, V>>,
     pub keys: Keys<K>,
-    pub listeners: Arc<Listeners<K, V>>,
+    pub listeners: Listeners<K, V>,
     context: Arc<CacheContext>,
 }
 
@@ -148,9 +150,8 @@ impl<K: Key, V: Value> Store<K, V> {
             budget: Budget::new(settings.maximum()),
             open_batches: OpenBatches::default(),
             weigher: hooks.weigher,
+            listeners: Listeners::new(hooks.listener, hooks.async_listener, &context, &keys),
             keys,
-            listeners: Listeners::new(hooks.listener, hooks.async_listener, settings.label())
-                .into(),
             context,
         }
     }
@@ -158,8 +159,8 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Frees every entry, reports none, and stores nothing from now on.
     pub fn close(&self) {
         self.context.shutdown.close();
-        self.context.alarm.dismiss();
-        self.hand_over_backlog();
+        self.context.alarm.close();
+        self.listeners.start_delivery();
         for index in 0..self.segments.len() {
             let shards = || (index..self.values.shard_count()).step_by(self.segments.len());
             let mut state = self.segments[index].state.lock();

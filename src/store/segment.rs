@@ -7,7 +7,7 @@ use crossbeam_utils::CachePadded;
 use super::flights::Flights;
 use super::journal::Journal;
 use super::records::Records;
-use super::removal::barrier::Receipts;
+use super::removal::barrier::RemovalBarrier;
 use super::sliding::{Columns, Sliding};
 use super::stale::StaleEntries;
 use crate::eviction::{EvictionPolicy, Tick};
@@ -32,7 +32,7 @@ pub(super) struct State<K, V> {
     pub flights: Flights<K, V>,
     pub stale: StaleEntries,
     pub journal: Journal,
-    pub receipts: Receipts,
+    pub receipts: RemovalBarrier,
 }
 
 impl<K, V> Segment<K, V> {
@@ -49,7 +49,7 @@ impl<K, V> Segment<K, V> {
                 flights: Flights::default(),
                 stale: StaleEntries::default(),
                 journal: Journal::default(),
-                receipts: Receipts::default(),
+                receipts: RemovalBarrier::default(),
             })),
         }
     }

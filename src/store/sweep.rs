@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::records::Kind;
-use super::removal::barrier::Round;
+use super::removal::barrier::Epoch;
 use super::txn::{Status, Txn};
 use super::{Key, RemovalCause, Store, Value};
 use crate::clock::{NEVER, Nanos};
@@ -11,7 +11,7 @@ use crate::expiry::Wheel;
 use crate::util::lists::Slot;
 
 /// How soon after a store the entries are checked for abandoned references and memory pressure.
-pub(crate) const PATROL_PERIOD: Nanos = 1_000_000_000;
+pub(crate) const SCAN_PERIOD: Nanos = 1_000_000_000;
 
 /// The most timers or slots that are looked at per turn of the lock.
 const SLICE: usize = 256;
@@ -88,10 +88,8 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 impl<K: Key, V: Value> Store<K, V> {
     /// Whether a cache that has entries has work that no timer announces.
     #[inline]
-    pub fn needs_patrols(&self) -> bool {
-        self.references.is_some()
-            || self.context.settings.soft_values
-            || self.context.settings.publishes_metrics()
+    pub fn needs_periodic_scan(&self) -> bool {
+        self.references.is_some() || self.context.settings.soft_values
     }
 
     pub fn is_empty(&self) -> bool {
@@ -192,15 +190,10 @@ impl<K: Key, V: Value> Store<K, V> {
         true
     }
 
-    /// Resolves once every removal made before this call has been reported and dropped.
-    pub fn removals_reported(&self) -> impl Future<Output = ()> + use<K, V> {
-        let outstanding = |segment| self.lock_segment(segment).state.receipts.outstanding();
-        let rounds: Vec<Round> = (0..self.segments.len()).flat_map(outstanding).collect();
-        async {
-            for round in rounds {
-                let _ = round.await;
-            }
-        }
+    /// These resolve once every removal made before this call has been reported and dropped.
+    pub fn open_epochs(&self) -> Vec<Epoch> {
+        let open = |segment| self.lock_segment(segment).state.receipts.open_epochs();
+        (0..self.segments.len()).flat_map(open).collect()
     }
 }
 

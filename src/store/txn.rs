@@ -254,7 +254,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             let receipts = &mut self.state.receipts;
             self.aftermath
                 .receipt
-                .get_or_insert_with(|| receipts.issue());
+                .get_or_insert_with(|| receipts.guard());
             self.aftermath.leftovers.push((key, Some((value, cause))));
         }
     }

@@ -20,7 +20,7 @@ thread_local! {
 pub(crate) struct Running(());
 
 impl Running {
-    pub fn start() -> Self {
+    pub(crate) fn start() -> Self {
         RUNNING.set(true);
         Self(())
     }
@@ -47,7 +47,7 @@ pub(crate) fn is_running() -> bool {
 pub(crate) struct Global<T>(pub Mutex<T>);
 
 impl<T: Default + 'static> Global<T> {
-    pub fn lock(&self) -> MutexGuard<'_, T> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         if !is_running() {
             return self.0.lock();
         }

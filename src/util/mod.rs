@@ -1,6 +1,7 @@
 //! Small building blocks that know nothing about caching.
 
 pub(crate) mod lists;
+pub(crate) mod log;
 pub(crate) mod prefetch;
 pub(crate) mod runtime;
 pub(crate) mod striped;

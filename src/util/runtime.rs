@@ -1,5 +1,7 @@
 //! A handle to the runtime that tasks are spawned on: Tokio's, or shuttle's in schedule tests.
 
+use std::hash::{Hash, Hasher};
+
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Somewhere to spawn tasks.
@@ -12,7 +14,7 @@ pub(crate) enum Runtime {
 
 impl Runtime {
     /// The runtime of the calling thread.
-    pub fn current() -> Option<Self> {
+    pub(crate) fn current() -> Option<Self> {
         #[cfg(test)]
         if crate::tests::shuttle::is_running() {
             return Some(Self::Shuttle);
@@ -22,11 +24,11 @@ impl Runtime {
 
     /// Whether [`current`](Self::current) would find one. Inside a task this avoids cloning the
     /// handle, whose reference count every worker shares.
-    pub fn is_present() -> bool {
-        tokio::task::try_id().is_some() || Self::current().is_some()
+    pub(crate) fn is_present() -> bool {
+        is_in_task() || Self::current().is_some()
     }
 
-    pub fn handle(&self) -> Option<&Handle> {
+    pub(crate) fn handle(&self) -> Option<&Handle> {
         match self {
             Self::Tokio(handle) => Some(handle),
             #[cfg(test)]
@@ -34,17 +36,42 @@ impl Runtime {
         }
     }
 
-    pub fn is(&self, other: &Self) -> bool {
+    pub(crate) fn is(&self, other: &Self) -> bool {
         self.handle().map(Handle::id) == other.handle().map(Handle::id)
     }
 
+    /// The runtime's id as a number, which Tokio shows only to a hasher.
+    pub(crate) fn number(&self) -> u64 {
+        struct Capture(u64);
+        impl Hasher for Capture {
+            fn write_u64(&mut self, number: u64) {
+                self.0 = number;
+            }
+            fn write(&mut self, bytes: &[u8]) {
+                let append = |number: u64, &byte| number.rotate_left(8) ^ u64::from(byte);
+                self.0 = bytes.iter().rev().fold(self.0, append);
+            }
+            fn finish(&self) -> u64 {
+                self.0
+            }
+        }
+        let mut capture = Capture(0);
+        if let Some(handle) = self.handle() {
+            handle.id().hash(&mut capture);
+        }
+        capture.finish()
+    }
+
     /// Such a runtime can have paused time, and runs tasks only while somebody blocks on it.
-    pub fn is_current_thread(&self) -> bool {
+    pub(crate) fn is_current_thread(&self) -> bool {
         self.handle().map(Handle::runtime_flavor) == Some(RuntimeFlavor::CurrentThread)
     }
 
-    /// Never call this under a lock: a runtime that has shut down drops `task` on the spot.
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    /// Each type of `task` adds a copy of Tokio's task code to the binary, so box a generic one.
+    ///
+    /// Never call this under a lock that the task's `Drop` takes: a runtime that has shut down
+    /// drops `task` on the spot.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         match self {
             Self::Tokio(handle) => drop(handle.spawn(task)),
             #[cfg(test)]
@@ -53,4 +80,10 @@ impl Runtime {
             })),
         }
     }
+}
+
+/// Whether the calling code is part of a Tokio task. It is false in `block_on`.
+#[inline]
+pub(crate) fn is_in_task() -> bool {
+    tokio::task::try_id().is_some()
 }

@@ -31,17 +31,18 @@ pub(crate) fn acquire<G>(lock: impl FnOnce() -> G, try_lock: impl Fn() -> Option
     lock()
 }
 
-/// A mutex without poisoning: user code runs before a change starts, so a panic leaves no half.
+/// A mutex without poisoning. User code runs before a change starts, so a panic cannot leave a
+/// partial update.
 #[derive(Default)]
 pub(crate) struct Mutex<T>(std::sync::Mutex<T>);
 
 impl<T> Mutex<T> {
-    pub const fn new(value: T) -> Self {
+    pub(crate) const fn new(value: T) -> Self {
         Self(std::sync::Mutex::new(value))
     }
 
     #[inline]
-    pub fn lock(&self) -> MutexGuard<'_, T> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         acquire(
             || self.0.lock().unwrap_or_else(PoisonError::into_inner),
             || match self.0.try_lock() {

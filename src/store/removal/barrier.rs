@@ -1,39 +1,43 @@
 //! Knowing when the removals made so far have been reported and dropped.
 //!
 //! A removal is finished outside the lock, perhaps on another thread or much later by the async
-//! listener. It carries a receipt until then, and `clean_up` waits for the receipts issued before it.
+//! listener. It holds a guard until then. `clean_up` ends the current epoch, and waits until all the
+//! guards of that epoch and of earlier ones have been dropped.
 
 use std::sync::Arc;
 
 use futures::channel::oneshot;
 use futures::future::{FutureExt, Shared};
 
-/// Dropping the last copy resolves its round.
-pub(crate) type Receipt = Arc<oneshot::Sender<()>>;
+/// Held by a removal that is not finished. Dropping an epoch's last guard resolves the epoch.
+pub(crate) type BarrierGuard = Arc<oneshot::Sender<()>>;
 
-pub(crate) type Round = Shared<oneshot::Receiver<()>>;
+/// The removals between two calls of `clean_up`, as a future that resolves when all are finished.
+pub(crate) type Epoch = Shared<oneshot::Receiver<()>>;
 
 #[derive(Default)]
-pub(crate) struct Receipts {
-    current: Option<Receipt>,
-    rounds: Vec<Round>,
+pub(crate) struct RemovalBarrier {
+    current: Option<BarrierGuard>,
+    epochs: Vec<Epoch>,
 }
 
-impl Receipts {
-    pub fn issue(&mut self) -> Receipt {
-        let receipt = self.current.get_or_insert_with(|| {
-            let (receipt, round) = oneshot::channel();
-            self.rounds.push(round.shared());
-            Arc::new(receipt)
+impl RemovalBarrier {
+    pub(crate) fn guard(&mut self) -> BarrierGuard {
+        let guard = self.current.get_or_insert_with(|| {
+            let (guard, epoch) = oneshot::channel();
+            self.epochs.reserve_exact(1);
+            self.epochs.push(epoch.shared());
+            Arc::new(guard)
         });
-        receipt.clone()
+        guard.clone()
     }
 
-    /// The rounds still open. Later removals join a new one, so they cannot prolong the wait.
-    pub fn outstanding(&mut self) -> Vec<Round> {
+    /// The epochs that have unfinished removals. Later removals join a new one, so they cannot
+    /// prolong the wait.
+    pub(crate) fn open_epochs(&mut self) -> Vec<Epoch> {
         self.current = None;
-        self.rounds
-            .retain(|round| round.clone().now_or_never().is_none());
-        self.rounds.clone()
+        self.epochs
+            .retain(|epoch| epoch.clone().now_or_never().is_none());
+        self.epochs.clone()
     }
 }

@@ -1,0 +1,24 @@
+//! Calling the `tracing` subscriber from places where a panic would abort the process.
+//!
+//! A cache can be used from a destructor, including that of a thread-local. By then the subscriber's
+//! own thread-locals may be gone, and the usual subscribers panic when they find that.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use tracing::Span;
+use tracing::span::Entered;
+
+/// Like `tracing::warn!`, but if the subscriber panics, only the warning is lost.
+macro_rules! log_warning {
+    ($($event:tt)*) => {{
+        let log = || tracing::warn!($($event)*);
+        let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(log));
+    }};
+}
+pub(crate) use log_warning;
+
+/// Like `Span::enter`, but if the subscriber panics, the code runs outside the span.
+#[inline]
+pub(crate) fn enter(span: &Span) -> Option<Entered<'_>> {
+    catch_unwind(AssertUnwindSafe(|| span.enter())).ok()
+}
