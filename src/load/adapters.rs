@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use tokio::runtime::Handle;
+use tokio::task::AbortHandle;
 use tracing::Span;
 
 use super::AsyncCacheLoader;
@@ -49,7 +50,8 @@ where
 
 /// A loader from a synchronous function, which runs on Tokio's blocking pool.
 ///
-/// A thread cannot be interrupted: after a `load_timeout` the function runs on, no longer counted by
+/// A call that is still waiting for a thread when its load times out, or its cache is dropped, never
+/// starts. One that has started cannot be interrupted: it runs on, no longer counted by
 /// `max_concurrent_loads`, and its result is dropped.
 ///
 /// ```
@@ -74,6 +76,7 @@ where
             let (job, span) = (JobId::current().unwrap_or_else(JobId::new), Span::current());
             let thread = Handle::try_current()?
                 .spawn_blocking(move || span.in_scope(|| job.enter(|| load(key))));
+            let _abort = AbortOnDrop(thread.abort_handle());
             match thread.await.map_err(tokio::task::JoinError::try_into_panic) {
                 Ok(result) => result,
                 Err(Ok(panic)) => std::panic::resume_unwind(panic),
@@ -81,6 +84,15 @@ where
                 Err(Err(_)) => std::future::pending().await,
             }
         }
+    }
+}
+
+/// Keeps a blocking call from starting. It has no effect on one that has started.
+struct AbortOnDrop(AbortHandle);
+
+impl Drop for AbortOnDrop {
+    fn drop(&mut self) {
+        self.0.abort();
     }
 }
 

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
+use tracing::Span;
+
 use super::call::Order;
 use super::{Loader, Loads};
 use crate::shared_tier::Purpose;
@@ -57,17 +59,24 @@ impl<K: Key, V: Value> Loads<K, V> {
             .into_iter()
             .map(|(start, reader)| (Request::new(store, start), reader));
         while reloads.len() > 0 {
-            let (requests, mut askers): (_, Vec<_>) = reloads.by_ref().take(per_call).unzip();
-            askers.retain(|span| !span.is_none());
-            askers.dedup();
-            self.dispatch(
-                requests,
-                &Order {
-                    askers,
-                    ..self.order(Purpose::Background)
-                },
-            );
+            let (requests, readers): (Vec<_>, _) = reloads.by_ref().take(per_call).unzip();
+            let order = Order {
+                span: Some(reload_span(store.label(), readers)),
+                ..self.order(Purpose::Background)
+            };
+            self.dispatch(requests, &order);
         }
         was_full
     }
+}
+
+/// The span of one call, given the span of the read that queued each of its keys. It follows from
+/// those and is no child of theirs, so that a request's span does not stay open during a reload.
+fn reload_span(cache: &str, mut readers: Vec<Span>) -> Span {
+    let span = tracing::info_span!(parent: None, "refresh", cache, keys = readers.len());
+    readers.dedup();
+    for reader in &readers {
+        span.follows_from(reader);
+    }
+    span
 }

@@ -30,6 +30,8 @@ pub(super) struct Order {
     pub purpose: Purpose,
     /// The spans of those who asked, if that was somewhere else than here.
     pub askers: Vec<Span>,
+    /// The span of the call, if it has been made already.
+    pub span: Option<Span>,
     /// Only read if there is a timeout.
     pub placed_at: Option<Instant>,
 }
@@ -37,6 +39,9 @@ pub(super) struct Order {
 impl Order {
     #[inline]
     fn span(&self, cache: &str, keys: usize) -> Span {
+        if let Some(span) = &self.span {
+            return span.clone();
+        }
         let Some((first, others)) = self.askers.split_first() else {
             return self.span_here(cache, keys);
         };
@@ -73,7 +78,7 @@ impl<T> Call<T> {
             self.started_at
                 .get_or_insert_with(|| context.timeline.now());
         }
-        let _entered = self.span.enter();
+        let _entered = crate::util::log::enter(&self.span);
         match self.job.run(|| self.work.as_mut().poll(cx)) {
             Ok(poll) => poll.map_err(|cause| Error::caused_by(ErrorKind::Load, cause)),
             Err(panic) => Poll::Ready(Err(panic)),
@@ -100,6 +105,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         Order {
             purpose,
             askers: Vec::new(),
+            span: None,
             placed_at: self
                 .context
                 .settings
@@ -204,7 +210,7 @@ impl<K: Key, V: Value> Loads<K, V> {
 /// Drops the loader's future, and all that it holds, before anybody hears the result.
 #[inline]
 pub(super) fn end<T, R>(call: Call<T>, conclude: impl FnOnce() -> R) -> R {
-    let _entered = call.span.enter();
+    let _entered = crate::util::log::enter(&call.span);
     if let Err(error) = catch(|| drop(call.work)) {
         tracing::warn!(%error, "a loader's future panicked as it was dropped");
     }

@@ -1,48 +1,84 @@
-//! `batch_window`: single misses that wait a moment for company.
+//! `batch_window`: single misses that wait a moment, so that they can share a bulk call.
+//!
+//! The first miss opens a batch and starts its timer. The batch is dispatched when the timer fires
+//! or the batch is full. Each runtime has its own open batch, because a timer and a call live on one
+//! runtime: if that dies or goes idle, only the keys that were asked for there are affected.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use futures::channel::oneshot;
 use futures::future::select;
 use tracing::Span;
 
 use super::Loads;
 use super::call::Order;
+use crate::clock::tokio_now;
+use crate::context::CacheContext;
+use crate::error::{Error, ErrorKind};
 use crate::jobs::{JobId, is_awaited_by};
 use crate::shared_tier::Purpose;
-use crate::store::Request;
-use crate::store::{Key, KeyIndex, Value};
+use crate::stats::Counter;
+use crate::store::{Key, KeyIndex, Request, Value};
+use crate::util::runtime::Runtime;
 use crate::util::sync::Mutex;
 
+/// The [number](Runtime::number) of a runtime, or `None` for callers who have none.
+type RuntimeNumber = Option<u64>;
+
 pub(super) struct Window<K, V> {
-    open: Mutex<Option<Gathering<K, V>>>,
+    batches: Mutex<OpenBatches<K, V>>,
     /// The cache's bulk calls that have yet to end.
     calls: Arc<Mutex<HashSet<JobId>>>,
+}
+
+struct OpenBatches<K, V> {
+    by_runtime: HashMap<RuntimeNumber, OpenBatch<K, V>>,
+    opened: u64,
+}
+
+struct OpenBatch<K, V> {
+    /// Tells it from the later batches of its runtime.
+    number: u64,
+    requests: Vec<Request<K, V>>,
+    order: Order,
+    /// Dropped when the batch leaves, which ends its timer.
+    _stop_timer: oneshot::Sender<()>,
 }
 
 impl<K, V> Default for Window<K, V> {
     fn default() -> Self {
         Self {
-            open: Mutex::new(None),
+            batches: Mutex::new(OpenBatches {
+                by_runtime: HashMap::default(),
+                opened: 0,
+            }),
             calls: Arc::default(),
         }
     }
 }
 
 impl<K, V> Window<K, V> {
-    /// Whether a miss of the calling code may wait for company. One that the cache's own loader
-    /// waits for may not: another key of the batch that it joined could need that loader's answer.
-    pub fn admits_caller(&self) -> bool {
+    /// Whether a miss of the calling code may join a batch. One that the cache's own loader waits
+    /// for may not, since another key of that batch could need that loader's answer.
+    pub(super) fn admits_caller(&self) -> bool {
         JobId::current().is_none_or(|job| !is_awaited_by(job, &self.calls.lock()))
     }
 
-    pub fn note_call(&self, job: JobId) -> NotedCall {
+    pub(super) fn note_call(&self, job: JobId) -> NotedCall {
         self.calls.lock().insert(job);
         let calls = self.calls.clone();
         NotedCall { calls, job }
+    }
+
+    /// `None` if that batch has left already.
+    fn take(&self, runtime: RuntimeNumber, number: u64) -> Option<OpenBatch<K, V>> {
+        let mut batches = self.batches.lock();
+        let open = &mut batches.by_runtime;
+        let is_open = open.get(&runtime)?.number == number;
+        is_open.then(|| open.remove(&runtime))?
     }
 }
 
@@ -58,100 +94,127 @@ impl Drop for NotedCall {
     }
 }
 
-struct Gathering<K, V> {
-    id: JobId,
-    requests: Vec<Request<K, V>>,
-    order: Order,
-    /// Dropped when the batch leaves, which ends its timer.
-    _stop_timer: oneshot::Sender<()>,
-}
-
-/// A gathering's timer task. If that dies with its runtime, the gathering fails with it.
-struct Timer<K, V> {
+/// A timer's hold on its batch. If the timer dies with its runtime, the batch's keys get `Shutdown`.
+struct BatchGuard<K, V> {
     loads: Arc<Loads<K, V>>,
-    gathering: JobId,
+    runtime: RuntimeNumber,
+    number: u64,
 }
 
-impl<K, V> Timer<K, V> {
-    fn take_gathering(&self) -> Option<Gathering<K, V>> {
-        self.loads
-            .window
-            .open
-            .lock()
-            .take_if(|open| open.id == self.gathering)
+impl<K, V> BatchGuard<K, V> {
+    fn take(&self) -> Option<OpenBatch<K, V>> {
+        self.loads.window.take(self.runtime, self.number)
     }
 }
 
-impl<K, V> Drop for Timer<K, V> {
+impl<K, V> Drop for BatchGuard<K, V> {
     fn drop(&mut self) {
-        drop(self.take_gathering());
+        drop(self.take());
     }
 }
 
 impl<K: Key, V: Value> Loads<K, V> {
     pub(super) fn join_window(self: &Arc<Self>, request: Request<K, V>, window: Duration) {
-        let asker = Span::current();
+        let target = self.context.spawner.target();
+        let (runtime, asker) = (target.as_ref().map(Runtime::number), Span::current());
         let mut new_timer = None;
-        let mut open = self.window.open.lock();
-        let gathering = open.get_or_insert_with(|| {
-            let (id, (stop, stopped)) = (JobId::new(), oneshot::channel());
-            new_timer = Some((id, stopped));
-            Gathering {
-                id,
+
+        let mut batches = self.window.batches.lock();
+        let OpenBatches { by_runtime, opened } = &mut *batches;
+        let batch = by_runtime.entry(runtime).or_insert_with(|| {
+            let (stop, stopped) = oneshot::channel();
+            *opened += 1;
+            new_timer = Some((*opened, stopped));
+            OpenBatch {
+                number: *opened,
                 requests: Vec::new(),
                 order: self.order(Purpose::Miss),
                 _stop_timer: stop,
             }
         });
-        gathering.requests.push(request);
-        gathering
+        batch.requests.push(request);
+        batch
             .order
             .askers
             .extend((!asker.is_none()).then_some(asker));
-        let full = open.take_if(|gathering| gathering.requests.len() >= self.keys_per_call());
-        drop(open);
+        let is_full = batch.requests.len() >= self.keys_per_call();
+        let full = is_full.then(|| by_runtime.remove(&runtime)).flatten();
+        drop(batches);
 
-        if let Some(gathering) = full {
-            self.send_off(gathering);
-        } else if let Some((gathering, stopped)) = new_timer {
-            let timer = Timer {
+        if let Some(batch) = full {
+            self.dispatch_batch(batch);
+        } else if let Some((number, stopped)) = new_timer {
+            let guard = BatchGuard {
                 loads: self.clone(),
-                gathering,
+                runtime,
+                number,
             };
-            self.context.spawner.spawn(async move {
-                let context = &timer.loads.context;
-                let wait = window.min(context.settings.load_timeout.unwrap_or(window));
-                let interrupted = select(stopped, Box::pin(context.shutdown.closed()));
-                select(pin!(context.spawner.sleep(wait)), interrupted).await;
-                if let Some(gathering) = timer
-                    .take_gathering()
-                    .filter(|_| !context.shutdown.is_closed())
-                {
-                    timer.loads.send_off(gathering);
+            let dispatch = Box::new(move || {
+                if let Some(batch) = guard.take() {
+                    guard.loads.dispatch_batch(batch);
                 }
             });
+            start_timer(&self.context, target, window, stopped, dispatch);
         }
     }
 
-    fn send_off(self: &Arc<Self>, gathering: Gathering<K, V>) {
-        // A key that was invalidated and missed again has two flights, but a batch names it once.
-        let mut rounds: Vec<(KeyIndex, Vec<Request<K, V>>)> = Vec::new();
-        for request in gathering.requests {
+    fn dispatch_batch(self: &Arc<Self>, batch: OpenBatch<K, V>) {
+        if has_timed_out(&self.context, &batch.order) {
+            self.context.stats.add(Counter::LoadFailures, 1);
+            for (position, mut request) in batch.requests.into_iter().enumerate() {
+                if position > 0 {
+                    request.guard.suppress_log();
+                }
+                request.guard.answer(Err(Error::new(ErrorKind::TimedOut)));
+            }
+            return;
+        }
+
+        // A key that was invalidated and missed again has two flights, but a call names it once.
+        // So its first request goes into the first call, its second into the second, and so on.
+        let mut calls: Vec<(KeyIndex, Vec<Request<K, V>>)> = Vec::new();
+        for request in batch.requests {
             let probe = self.store.keys.probe_hashed(&request.key, request.hash);
-            let repeats = rounds.partition_point(|(index, requests)| {
+            let repeats = calls.partition_point(|(index, requests)| {
                 index
                     .find(&probe, |position| &requests[position].key)
                     .is_some()
             });
-            if repeats == rounds.len() {
-                rounds.push(Default::default());
+            if repeats == calls.len() {
+                calls.push(Default::default());
             }
-            let (index, requests) = &mut rounds[repeats];
+            let (index, requests) = &mut calls[repeats];
             index.insert(request.hash, requests.len());
             requests.push(request);
         }
-        for (_, requests) in rounds {
-            self.dispatch(requests, &gathering.order);
+        for (_, requests) in calls {
+            self.dispatch(requests, &batch.order);
         }
     }
+}
+
+/// A batch can outstay `load_timeout`, as when its runtime was idle. Its call must not begin then.
+fn has_timed_out(context: &CacheContext, order: &Order) -> bool {
+    let timeout = context.settings.load_timeout.zip(order.placed_at);
+    timeout.is_some_and(|(limit, since)| tokio_now() - since > limit)
+}
+
+/// Calls `dispatch` when the window ends. It is dropped instead if the cache or the runtime has gone.
+fn start_timer(
+    context: &Arc<CacheContext>,
+    runtime: Option<Runtime>,
+    window: Duration,
+    stopped: oneshot::Receiver<()>,
+    dispatch: Box<dyn FnOnce() + Send>,
+) {
+    let Some(runtime) = runtime else { return };
+    let context = context.clone();
+    runtime.spawn(async move {
+        let wait = window.min(context.settings.load_timeout.unwrap_or(window));
+        let closed = pin!(context.shutdown.closed());
+        select(pin!(context.spawner.sleep(wait)), select(stopped, closed)).await;
+        if !context.shutdown.is_closed() {
+            dispatch();
+        }
+    });
 }

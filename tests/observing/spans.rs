@@ -77,7 +77,7 @@ fn a_loaders_events_are_tied_to_the_callers_span_even_after_it_has_left() {
 }
 
 #[test]
-fn a_background_reload_is_tied_to_the_read_that_found_the_entry_stale() {
+fn a_background_reload_follows_from_the_read_that_found_the_entry_stale() {
     paused(async {
         let logs = Logs::capture();
         let builder = named().refresh_after_write(secs(10));
@@ -91,7 +91,8 @@ fn a_background_reload_is_tied_to_the_read_that_found_the_entry_stale() {
             .await
             .unwrap();
         sleep(secs(2)).await;
-        assert_eq!(scopes(&logs), [["refresh", "request"]; 2]);
+        assert_eq!(scopes(&logs), [["refresh"]; 2]);
+        assert_eq!(span_named(&logs, "refresh").follows, ["request"]);
 
         cache.get(&8).await.unwrap();
         sleep(secs(2)).await;
