@@ -75,5 +75,5 @@ pub(crate) trait Source<K, V>: Send {
     fn is_single_use(&self) -> bool;
 
     /// Whether the queue of loads cannot move until `job` has its answer.
-    fn is_held_up_by(&self, job: JobId) -> bool;
+    fn is_held_up_by(&self, job: &JobId) -> bool;
 }

@@ -1,20 +1,64 @@
 //! Who waits for whom.
 //!
-//! A job is one call of a loader, a writer or the async listener. Any of them may call a cache and
-//! so come to wait for another job. Knowing those waits is what turns a cycle into
+//! A job is one call of a loader, a writer or the async listener. Any of them may call a cache, and
+//! so come to wait for another job. Knowing those waits turns a cycle into
 //! [`Recursive`](crate::ErrorKind::Recursive), and keeps a limit on loads from deadlocking.
+//!
+//! # The wait-for graph
+//!
+//! An edge from one node to another says that the first waits for the second.
+//!
+//! | From | To | For as long as |
+//! |---|---|---|
+//! | a job | a [`Promise`] | the job waits for the promised result |
+//! | a promise | the job that owes it | the promise is open |
+//! | a write or an update | the one ahead of it for the same key | it waits for its turn |
+//! | a queued job | its cache's [`Limiter`] | it waits for a permit |
+//! | a limiter | each job that is using one of its permits | that job has not ended or lent the permit |
+//!
+//! A caller that is not itself a job adds no edge, so an ordinary miss never touches the graph.
+//!
+//! Take a limit of one, and a loader for key 2 that gets key 1. The nested `get` adds the edges
+//! `job 2 → promise 1 → job 1`. Job 1 then queues, which adds `job 1 → limiter`, and the limiter
+//! already waits for job 2. That is a cycle through a limiter, so job 2 lends its permit to job 1.
+//! If the loader for key 1 now gets key 2, its edge closes a cycle with no limiter on it. Nothing can
+//! break that one, so the `get` fails with `Recursive`.
+//!
+//! # Invariants
+//!
+//! 1. **The graph has no lock of its own.** Each node keeps its edges under its own lock, so jobs
+//!    that have nothing to do with each other share nothing. Only a limiter's lock, a promise's or a
+//!    key queue's is ever held while a node's is taken, and no user code runs under any of them.
+//! 2. **An edge is added first, and checked afterwards.** Whichever edge of a cycle comes last, the
+//!    thread that added it therefore sees all the others. The check may be left out for an edge to a
+//!    job that waits for nothing, or from one that nobody waits for.
+//! 3. **A cycle is confirmed before it is acted on.** A search reads one node at a time, so it may
+//!    join up edges that never existed together. A removed edge never comes back, so if all are still
+//!    there after the search, the cycle is real.
+//! 4. **A check costs no more than twice its smaller side.** It searches from both ends of the new
+//!    edge by turns, and stops when either runs out. That is what keeps long chains linear.
+//!
+//! `graph` has the nodes and edges, `search` finds paths, and `waits` acts on cycles. `limiter` hands
+//! out permits, in the order that `queue` chooses.
 
+mod current;
+mod demand;
 mod graph;
-mod job;
 mod limiter;
 mod promise;
-
-pub(crate) use graph::{Edge, Owner, is_awaited_by};
-pub(crate) use job::JobId;
-pub(crate) use limiter::{Limiter, Permit, Priority};
-pub(crate) use promise::{Promise, Subscription, Wait, wait_for};
+mod queue;
+mod search;
+mod waits;
 
 #[cfg(test)]
-pub(crate) fn no_job_waits() -> bool {
-    graph::Graph::with(|graph| graph.is_empty())
-}
+pub(crate) use current::swap_current;
+#[cfg(test)]
+pub(crate) use graph::no_job_waits;
+pub(crate) use graph::{Edge, Job};
+pub(crate) use limiter::{CallEnd, Limiter, Permit};
+pub(crate) use promise::{Promise, Subscription, Wait};
+pub(crate) use queue::Priority;
+pub(crate) use waits::JobSet;
+
+/// The former name of [`Job`].
+pub(crate) type JobId = Job;

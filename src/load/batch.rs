@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use super::call::Work;
 use crate::error::{BoxError, Error, ErrorKind, catch};
-use crate::jobs::JobId;
+use crate::jobs::Job;
 use crate::store::{BatchStart, KeyIndex, Loaded, Store};
 use crate::store::{FlightGuard, Request};
+use crate::util::log::log_warning;
 use crate::util::sync::Mutex;
 
 /// The keys that an [`AsyncBulkCacheLoader`](crate::AsyncBulkCacheLoader) is asked for.
@@ -64,13 +65,13 @@ where
         }
     }
 
-    pub(super) fn new(store: &Arc<Store<K, V>>, requests: Vec<Request<K, V>>, job: JobId) -> Self {
+    pub(super) fn new(store: &Arc<Store<K, V>>, requests: Vec<Request<K, V>>, job: &Job) -> Self {
         let count = requests.len();
         let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
         let mut guards = Vec::with_capacity(count);
         let mut positions = KeyIndex::with_capacity(count);
         for mut request in requests {
-            request.guard.assign(job);
+            request.guard.assign(job.clone());
             positions.insert(request.hash, keys.len());
             keys.push(request.key);
             old_values.push(request.old);
@@ -156,7 +157,7 @@ where
     }
 
     fn warn(&self, error: &Error, message: &str) {
-        tracing::warn!(cache = self.store.label(), %error, "{message}");
+        log_warning!(cache = self.store.label(), %error, "{message}");
     }
 }
 

@@ -1,25 +1,22 @@
-//! One call of a loader, with its queueing, timeout, panic handling, span and statistics.
+//! One call of a loader. The parts that do not depend on its types are in [`supervise`](super::supervise).
 //!
 //! A call gets its first poll on the caller's thread where it can, so a loader that is ready at once
 //! costs no task. Otherwise it moves to a task of its own, which no caller can cancel or stall.
 
-use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
-use futures::future::{BoxFuture, Either, FutureExt, select};
+use futures::future::BoxFuture;
 use tokio::time::Instant;
 use tracing::Span;
 
-use super::Loads;
 use super::background::BackgroundCall;
-use crate::clock::Nanos;
-use crate::context::CacheContext;
-use crate::error::{BoxError, Error, ErrorKind, catch};
-use crate::jobs::{JobId, Permit, Priority};
+use super::supervise::{Supervisor, Task};
+use super::{CallerCall, Loads};
+use crate::clock::tokio_now;
+use crate::error::{BoxError, Error, ErrorKind};
+use crate::jobs::Job;
 use crate::shared_tier::Purpose;
-use crate::stats::Counter;
 use crate::store::{Key, Value};
 
 pub(super) type Work<T> = BoxFuture<'static, Result<T, BoxError>>;
@@ -62,41 +59,8 @@ impl Order {
 }
 
 pub(super) struct Call<T> {
-    job: JobId,
-    purpose: Purpose,
-    span: Span,
-    placed_at: Option<Instant>,
-    /// Only read if there are statistics.
-    started_at: Option<Nanos>,
+    supervisor: Supervisor,
     work: Work<T>,
-}
-
-impl<T> Call<T> {
-    #[inline]
-    fn poll(&mut self, context: &CacheContext, cx: &mut Context<'_>) -> Poll<Result<T, Error>> {
-        if context.stats.is_enabled() {
-            self.started_at
-                .get_or_insert_with(|| context.timeline.now());
-        }
-        let _entered = crate::util::log::enter(&self.span);
-        match self.job.run(|| self.work.as_mut().poll(cx)) {
-            Ok(poll) => poll.map_err(|cause| Error::caused_by(ErrorKind::Load, cause)),
-            Err(panic) => Poll::Ready(Err(panic)),
-        }
-    }
-
-    #[inline]
-    fn record(&self, context: &CacheContext, result: &Result<T, Error>) {
-        let counter = match result {
-            Ok(_) => Counter::LoadSuccesses,
-            Err(_) => Counter::LoadFailures,
-        };
-        context.stats.add(counter, 1);
-        if let Some(started_at) = self.started_at {
-            let elapsed = context.timeline.now().saturating_sub(started_at);
-            context.stats.add(Counter::LoadNanos, elapsed);
-        }
-    }
 }
 
 impl<K: Key, V: Value> Loads<K, V> {
@@ -106,24 +70,23 @@ impl<K: Key, V: Value> Loads<K, V> {
             purpose,
             askers: Vec::new(),
             span: None,
-            placed_at: self
-                .context
-                .settings
-                .load_timeout
-                .map(|_| crate::clock::tokio_now()),
+            placed_at: self.context.settings.load_timeout.map(|_| tokio_now()),
         }
     }
 
     #[inline]
-    pub(super) fn call<T>(&self, order: &Order, job: JobId, keys: usize, work: Work<T>) -> Call<T> {
+    pub(super) fn call<T>(&self, order: &Order, job: Job, keys: usize, work: Work<T>) -> Call<T> {
+        let span = order.span(self.context.settings.label(), keys);
         Call {
-            job,
-            purpose: order.purpose,
-            span: order.span(self.context.settings.label(), keys),
-            placed_at: order.placed_at,
-            started_at: None,
+            supervisor: Supervisor::new(job, order.purpose, span, order.placed_at),
             work,
         }
+    }
+
+    /// Begins a load that the caller runs itself. `job` owns the flight, and has not started or queued.
+    #[inline]
+    pub(crate) fn call_in_caller(&self, job: Job) -> CallerCall<'_> {
+        CallerCall::begin(&self.context, self.limiter.as_ref(), job)
     }
 
     /// Sees a call through, here or on a task. If the task dies, `conclude` is dropped uncalled.
@@ -132,87 +95,92 @@ impl<K: Key, V: Value> Loads<K, V> {
         mut call: Call<T>,
         conclude: impl FnOnce(Result<T, Error>) + Send + 'static,
     ) {
+        // It may have been held up by a batch window or the shared tier.
+        if let Some(reason) = call.supervisor.too_late(&self.context) {
+            call.supervisor.record(&self.context, false);
+            return end(call, || conclude(Err(Error::new(reason))));
+        }
         match self.try_here(&mut call) {
             Poll::Ready(result) => end(call, || conclude(result)),
             Poll::Pending => self.spawn(call, conclude),
         }
     }
 
-    /// Polls a call once, unless it has to queue or to run elsewhere. A load within a load always
-    /// gets a task, so that a long chain of them cannot overflow the stack.
+    /// Polls a call once, unless it has to queue or to run elsewhere.
     #[inline]
     pub(super) fn try_here<T>(&self, call: &mut Call<T>) -> Poll<Result<T, Error>> {
-        if self.limiter.is_some()
-            || call.purpose == Purpose::Background
-            || JobId::current().is_some()
-            || !self.context.spawner.may_poll_here()
-        {
+        let Call { supervisor, work } = call;
+        if !supervisor.may_start_here(&self.context) {
             return Poll::Pending;
         }
+        let (mut output, cx) = (None, &mut Context::from_waker(Waker::noop()));
         let result =
-            std::task::ready!(call.poll(&self.context, &mut Context::from_waker(Waker::noop())));
-        call.record(&self.context, &result);
-        Poll::Ready(result)
+            ready!(supervisor.poll(&self.context, &mut || poll_into(work, &mut output, cx)));
+        supervisor.record(&self.context, result.is_ok());
+        Poll::Ready(with_output(result, output))
     }
 
+    /// Moves a call to a task. If the queue refuses it, `conclude` is called at once.
     pub(super) fn spawn<T: Send + 'static>(
         self: &Arc<Self>,
-        mut call: Call<T>,
+        Call { supervisor, work }: Call<T>,
         conclude: impl FnOnce(Result<T, Error>) + Send + 'static,
     ) {
-        // If our span is filtered out, the loader's events still belong to the caller's.
-        call.span = call.span.or_current();
-        let priority = match call.purpose {
-            Purpose::Miss => Priority::Miss,
-            Purpose::Refresh | Purpose::Background => Priority::Refresh,
-        };
-        let mut permit = self
-            .limiter
-            .as_ref()
-            .map(|limiter| limiter.enqueue(call.job, priority));
-        let background = (permit.is_some() && call.purpose == Purpose::Background)
+        let background = (self.limiter.is_some() && supervisor.purpose() == Purpose::Background)
             .then(|| BackgroundCall::new(self));
-
-        let loads = self.clone();
-        self.context.spawner.spawn(async move {
-            let result = loads.supervise(&mut call, permit.as_mut()).await;
-            call.record(&loads.context, &result);
-            end(call, || {
-                drop(permit);
+        let task = Box::new(TypedTask {
+            work: Some(work),
+            output: None,
+            conclude: move |result| {
                 conclude(result);
-            });
-            drop(background);
+                drop(background);
+            },
         });
-    }
-
-    async fn supervise<T>(
-        &self,
-        call: &mut Call<T>,
-        permit: Option<&mut Permit>,
-    ) -> Result<T, Error> {
-        let timed_out = pin!(self.context.overdue(call.placed_at));
-        let closed = pin!(self.context.shutdown.closed());
-        let mut cut_short = select(timed_out, closed).map(|reason| match reason {
-            Either::Left(_) => Err(Error::new(ErrorKind::TimedOut)),
-            Either::Right(_) => Err(Error::new(ErrorKind::Shutdown)),
-        });
-        // Asked first, so that a queue whose calls all end together does not pass through the source.
-        if let Some(permit) = permit
-            && let Either::Left((end, _)) = select(&mut cut_short, pin!(permit.admitted())).await
-        {
-            return end;
-        }
-        let work = poll_fn(|cx| call.poll(&self.context, cx));
-        select(work, cut_short).await.factor_first().0
+        supervisor.spawn(&self.context, self.limiter.as_ref(), task);
     }
 }
 
 /// Drops the loader's future, and all that it holds, before anybody hears the result.
 #[inline]
 pub(super) fn end<T, R>(call: Call<T>, conclude: impl FnOnce() -> R) -> R {
-    let _entered = crate::util::log::enter(&call.span);
-    if let Err(error) = catch(|| drop(call.work)) {
-        tracing::warn!(%error, "a loader's future panicked as it was dropped");
+    call.supervisor.end(|| drop(call.work), conclude)
+}
+
+struct TypedTask<T, F> {
+    work: Option<Work<T>>,
+    output: Option<T>,
+    conclude: F,
+}
+
+impl<T: Send, F: FnOnce(Result<T, Error>) + Send> Task for TypedTask<T, F> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        match &mut self.work {
+            Some(work) => poll_into(work, &mut self.output, cx),
+            None => Poll::Pending,
+        }
     }
-    conclude()
+
+    fn drop_future(&mut self) {
+        drop(self.work.take());
+    }
+
+    fn conclude(self: Box<Self>, result: Result<(), Error>) {
+        (self.conclude)(with_output(result, self.output));
+    }
+}
+
+/// Polls `work`, and puts its value aside, so that the supervisor need not know the value's type.
+#[inline]
+fn poll_into<T>(
+    work: &mut Work<T>,
+    output: &mut Option<T>,
+    cx: &mut Context<'_>,
+) -> Poll<Result<(), BoxError>> {
+    work.as_mut().poll(cx).map_ok(|value| *output = Some(value))
+}
+
+/// Undoes [`poll_into`], which always leaves an output after `Ok`.
+#[inline]
+fn with_output<T>(result: Result<(), Error>, output: Option<T>) -> Result<T, Error> {
+    result.and_then(|()| output.ok_or_else(|| Error::new(ErrorKind::Shutdown)))
 }

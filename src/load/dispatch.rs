@@ -6,7 +6,7 @@ use super::background::BackgroundCall;
 use super::call::{Order, Work};
 use super::{Batch, Fetcher, Loader, Loads};
 use crate::error::{BoxError, catch};
-use crate::jobs::{JobId, Promise, Subscription};
+use crate::jobs::{Job, Promise, Subscription};
 use crate::shared_tier::{Purpose, Source};
 use crate::store::{Key, Request, Value};
 
@@ -33,7 +33,7 @@ impl<K: Key, V: Value> Source<K, V> for AfterTier<K, V> {
         self.given.is_some()
     }
 
-    fn is_held_up_by(&self, job: JobId) -> bool {
+    fn is_held_up_by(&self, job: &Job) -> bool {
         let limiter = self.loads.limiter.as_ref();
         limiter.is_some_and(|limiter| limiter.is_held_up_by(job))
     }
@@ -138,11 +138,11 @@ impl<K: Key, V: Value> Loads<K, V> {
         order: &Order,
         work_for: impl FnOnce(Arc<Batch<K, V>>) -> Work<()>,
     ) -> Subscription<()> {
-        let job = JobId::new();
-        let batch = Arc::new(Batch::new(&self.store, requests, job));
-        let ended = Promise::new(job);
-        let subscription = ended.subscribe();
-        let noted = (self.context.settings.batch_window).map(|_| self.window.note_call(job));
+        let job = Job::new();
+        let batch = Arc::new(Batch::new(&self.store, requests, &job));
+        let ended = Promise::new(job.clone());
+        let subscription = ended.subscribe().without_priority();
+        let noted = (self.context.settings.batch_window).map(|_| self.window.note_call(&job));
         match catch(|| work_for(batch.clone())) {
             Ok(work) => self.run(
                 self.call(order, job, batch.keys().len(), work),
@@ -169,8 +169,8 @@ impl<K: Key, V: Value> Loads<K, V> {
             mut guard,
             ..
         } = request;
-        let job = JobId::new();
-        guard.assign(job);
+        let job = Job::new();
+        guard.assign(job.clone());
         let call = self.call(order, job, 1, fetcher.fetch(key, old));
         self.run(call, |answer| guard.answer(answer));
     }

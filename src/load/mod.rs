@@ -1,9 +1,9 @@
 //! Getting values from their source.
 //!
 //! The store decides whether a key needs a load, and hands out a token for it. This layer turns
-//! tickets into loader [`call`]s: [`single`] keys, [`bulk`] batches, a [`window`] of misses, or
+//! tokens into loader [`call`]s: [`single`] keys, [`bulk`] batches, a [`window`] of misses, or
 //! [`background`] reloads. All that comes before the loader's first `await` is synchronous, so there
-//! is no point at which a dropped caller could strand a flight. With a shared tier, tickets go
+//! is no point at which a dropped caller could strand a flight. With a shared tier, keys go
 //! to the tier first, and only those that it cannot answer reach a loader.
 
 mod adapters;
@@ -11,11 +11,14 @@ mod background;
 mod batch;
 mod bulk;
 mod call;
+#[allow(dead_code)]
+mod caller_call;
 mod dispatch;
 mod fetcher;
 mod loader;
 mod pending;
 mod single;
+mod supervise;
 mod window;
 
 use std::sync::Arc;
@@ -24,6 +27,7 @@ use std::sync::atomic::AtomicUsize;
 pub use adapters::{blocking, optional, supplier};
 pub use batch::Batch;
 pub(crate) use bulk::Outcomes;
+pub(crate) use caller_call::CallerCall;
 pub(crate) use fetcher::Fetcher;
 pub use loader::{AsyncBulkCacheLoader, AsyncCacheLoader};
 pub(crate) use pending::Pending;
@@ -59,7 +63,7 @@ impl<K, V> Loads<K, V> {
         tier: Option<Arc<dyn SharedTier<K, V>>>,
     ) -> Self {
         Self {
-            limiter: context.settings.max_concurrent_loads.map(Limiter::new),
+            limiter: Limiter::new(&context.settings),
             window: Window::default(),
             background_calls: AtomicUsize::new(0),
             context,
@@ -82,7 +86,7 @@ impl<K, V> Loads<K, V> {
 impl<K, V> Loads<K, V> {
     pub fn validate_at_rest(&self) {
         let is_idle = self.limiter.as_deref().is_none_or(Limiter::is_idle);
-        assert!(is_idle, "a seat was not given up");
+        assert!(is_idle, "a permit was not given up");
         let calls = &self.background_calls;
         assert_eq!(calls.load(std::sync::atomic::Ordering::SeqCst), 0);
     }

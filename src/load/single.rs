@@ -98,7 +98,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         work: Work<Option<Loaded<V>>>,
         purpose: Purpose,
     ) -> Pending<V> {
-        let mut call = self.call(&self.order(purpose), token.job, 1, work);
+        let mut call = self.call(&self.order(purpose), token.job.clone(), 1, work);
         if let Poll::Ready(answer) = self.try_here(&mut call) {
             return Pending::Ready(end(call, || self.store.finish(token, answer).share()));
         }

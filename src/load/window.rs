@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use futures::channel::oneshot;
 use futures::future::select;
 use tracing::Span;
@@ -18,7 +18,7 @@ use super::call::Order;
 use crate::clock::tokio_now;
 use crate::context::CacheContext;
 use crate::error::{Error, ErrorKind};
-use crate::jobs::{JobId, is_awaited_by};
+use crate::jobs::{Edge, Job, JobSet};
 use crate::shared_tier::Purpose;
 use crate::stats::Counter;
 use crate::store::{Key, KeyIndex, Request, Value};
@@ -31,7 +31,7 @@ type RuntimeNumber = Option<u64>;
 pub(super) struct Window<K, V> {
     batches: Mutex<OpenBatches<K, V>>,
     /// The cache's bulk calls that have yet to end.
-    calls: Arc<Mutex<HashSet<JobId>>>,
+    calls: JobSet,
 }
 
 struct OpenBatches<K, V> {
@@ -55,7 +55,7 @@ impl<K, V> Default for Window<K, V> {
                 by_runtime: HashMap::default(),
                 opened: 0,
             }),
-            calls: Arc::default(),
+            calls: JobSet::default(),
         }
     }
 }
@@ -64,13 +64,12 @@ impl<K, V> Window<K, V> {
     /// Whether a miss of the calling code may join a batch. One that the cache's own loader waits
     /// for may not, since another key of that batch could need that loader's answer.
     pub(super) fn admits_caller(&self) -> bool {
-        JobId::current().is_none_or(|job| !is_awaited_by(job, &self.calls.lock()))
+        Job::current().is_none_or(|job| !self.calls.waits_for(&job))
     }
 
-    pub(super) fn note_call(&self, job: JobId) -> NotedCall {
-        self.calls.lock().insert(job);
-        let calls = self.calls.clone();
-        NotedCall { calls, job }
+    /// The window knows of a bulk call for as long as the result lives.
+    pub(super) fn note_call(&self, job: &Job) -> Edge {
+        self.calls.insert(job)
     }
 
     /// `None` if that batch has left already.
@@ -79,18 +78,6 @@ impl<K, V> Window<K, V> {
         let open = &mut batches.by_runtime;
         let is_open = open.get(&runtime)?.number == number;
         is_open.then(|| open.remove(&runtime))?
-    }
-}
-
-/// The window knows of a bulk call for as long as this lives.
-pub(super) struct NotedCall {
-    calls: Arc<Mutex<HashSet<JobId>>>,
-    job: JobId,
-}
-
-impl Drop for NotedCall {
-    fn drop(&mut self) {
-        self.calls.lock().remove(&self.job);
     }
 }
 

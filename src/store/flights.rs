@@ -155,7 +155,7 @@ impl<K: Key, V: Value> Flights<K, V> {
             key,
             hash,
             phase,
-            job,
+            job: job.clone(),
             promise: None,
         });
         self.attached.insert(hash, index);
@@ -171,15 +171,15 @@ impl<K: Key, V: Value> Flights<K, V> {
     pub fn subscribe(&mut self, index: usize) -> Subscription<Outcome<V>> {
         let Flight { promise, job, .. } = &mut self.all[index];
         promise
-            .get_or_insert_with(|| Promise::new(*job))
+            .get_or_insert_with(|| Promise::new(job.clone()))
             .subscribe()
     }
 
     pub fn reassign(&mut self, index: usize, job: JobId) {
         let flight = &mut self.all[index];
-        flight.job = job;
+        flight.job = job.clone();
         if let Some(promise) = &flight.promise {
-            promise.owner().reassign(job);
+            promise.reassign(job);
         }
     }
 

@@ -113,7 +113,11 @@ impl<K: Key, V: Value> Store<K, V> {
                 match &mut lookup {
                     // The read leaves no entry behind but a lapsed one.
                     Lookup::Started(start) => start.token.vacant = self.lifetimes.grace == 0,
-                    _ => self.context.stats.add(Counter::CoalescedWaits, 1),
+                    Lookup::Joined(flight) => {
+                        flight.join_as_miss();
+                        self.context.stats.add(Counter::CoalescedWaits, 1);
+                    }
+                    Lookup::Known(_) => {}
                 }
                 lookup
             }
@@ -143,7 +147,7 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Hands a flight to another job, which must not have started.
     pub fn reassign(&self, token: &mut FlightToken, job: JobId) {
         if token.job != job {
-            token.job = job;
+            token.job = job.clone();
             self.lock(token.hash)
                 .state
                 .flights

@@ -1,19 +1,16 @@
-//! What stands in for threads, timers and statics while shuttle runs a schedule test.
+//! What stands in for threads and timers while shuttle runs a schedule test.
 
-use std::any::Any;
 use std::cell::{Cell, RefCell};
-use std::sync::MutexGuard;
 
 use futures::channel::oneshot;
 
-use crate::util::sync::{CURRENT_JOB, Mutex};
+use crate::jobs::swap_current;
 
 thread_local! {
     static RUNNING: Cell<bool> = const { Cell::new(false) };
     /// How deep this thread is in removal listeners. A switch has to save it.
     pub(crate) static NESTING: Cell<u32> = const { Cell::new(0) };
     static SLEEPERS: RefCell<Vec<oneshot::Sender<()>>> = const { RefCell::new(Vec::new()) };
-    static GLOBALS: RefCell<Vec<&'static dyn Any>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Has this thread use shuttle, for as long as it lives.
@@ -39,28 +36,6 @@ impl Drop for Running {
 
 pub(crate) fn is_running() -> bool {
     RUNNING.get()
-}
-
-/// A process-wide mutex, of which each schedule test has its own copy. Otherwise tests that run
-/// side by side would wake each other's tasks, and no schedule could be replayed.
-#[derive(Default)]
-pub(crate) struct Global<T>(pub Mutex<T>);
-
-impl<T: Default + 'static> Global<T> {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
-        if !is_running() {
-            return self.0.lock();
-        }
-        let copy = GLOBALS.with_borrow_mut(|all| {
-            let known = all.iter().find_map(|&any| any.downcast_ref::<Mutex<T>>());
-            known.unwrap_or_else(|| {
-                let new: &Mutex<T> = Box::leak(Box::default());
-                all.push(new);
-                new
-            })
-        });
-        copy.lock()
-    }
 }
 
 /// A timer of any length. It ends at the next [`fire_timers`].
@@ -97,9 +72,9 @@ pub(crate) fn acquire<G>(try_lock: impl Fn() -> Option<G>) -> G {
 
 /// Hides this thread's locals from those that run during `switch`.
 pub(crate) fn keeping_locals<T>(switch: impl FnOnce() -> T) -> T {
-    let (job, nesting) = (CURRENT_JOB.take(), NESTING.take());
+    let (job, nesting) = (swap_current(None), NESTING.take());
     let result = switch();
-    CURRENT_JOB.set(job);
+    swap_current(job);
     NESTING.set(nesting);
     result
 }

@@ -39,7 +39,7 @@ impl<K: Key, V: Value> Tier<K, V> {
         source: Box<dyn Source<K, V>>,
     ) -> Subscription<()> {
         let job = JobId::new();
-        let ended = Promise::new(job);
+        let ended = Promise::new(job.clone());
         let subscription = ended.subscribe();
         let load = SharedLoad {
             context: self.context.clone(),

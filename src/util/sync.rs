@@ -4,14 +4,7 @@
 //! [`interleave`] is also a point where shuttle may switch threads, so the schedule tests run the
 //! real code on the real locks.
 
-use std::cell::Cell;
 use std::sync::{MutexGuard, PoisonError};
-
-thread_local! {
-    /// The job that this thread is polling, or zero. It lives here because shuttle runs all its
-    /// threads on one real thread, so a switch has to save it.
-    pub(crate) static CURRENT_JOB: Cell<u64> = const { Cell::new(0) };
-}
 
 /// Marks a spot between two atomic operations whose order against other threads matters.
 #[inline(always)]

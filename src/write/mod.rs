@@ -2,25 +2,27 @@
 //! tier is told in between.
 
 mod change;
-mod order;
+mod key_queues;
 mod writer;
 
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
+use futures::future::BoxFuture;
 use tracing::Instrument;
 
 pub(crate) use change::Change;
+pub(crate) use key_queues::{KeyQueues, Turn};
 pub use writer::CacheWriter;
 
 use self::change::Verdict;
-use self::order::{Order, Turn};
 use crate::context::CacheContext;
 use crate::error::{BatchWriteError, Error, ErrorKind, catch};
-use crate::jobs::{JobId, Promise};
+use crate::jobs::{Job, Promise};
 use crate::shared_tier::SharedTier;
 use crate::stats::Counter;
 use crate::store::{Key, Store, Value};
+use crate::util::log::log_warning;
 
 pub(crate) type WriteResult<K> = Result<(), BatchWriteError<K>>;
 
@@ -29,7 +31,7 @@ pub(crate) struct Writes<K, V> {
     store: Arc<Store<K, V>>,
     writer: Option<Arc<dyn CacheWriter<K, V>>>,
     tier: Option<Arc<dyn SharedTier<K, V>>>,
-    order: Arc<Order<K>>,
+    queues: Arc<KeyQueues<K>>,
 }
 
 impl<K: Key, V: Value> Writes<K, V> {
@@ -44,13 +46,13 @@ impl<K: Key, V: Value> Writes<K, V> {
             store,
             writer,
             tier,
-            order: Arc::default(),
+            queues: Arc::default(),
         }
     }
 
     #[cfg(test)]
     pub fn line_count(&self) -> usize {
-        self.order.line_count()
+        self.queues.queue_count()
     }
 
     /// Takes its place in the order at the first poll, and from then on needs no caller.
@@ -68,16 +70,14 @@ impl<K: Key, V: Value> Writes<K, V> {
         change: Change<K, V>,
     ) -> Result<impl Future<Output = Result<WriteResult<K>, Error>> + use<K, V>, Error> {
         let writer = self.writer.clone().ok_or(Error::new(ErrorKind::NoWriter))?;
-        let job = JobId::new();
-        let promise = Promise::new(job);
+        let job = Job::new();
+        let promise = Promise::new(job.clone());
         let subscription = promise.subscribe();
-        let (turn, wait) = self.order.enqueue(
-            &self.store.keys,
-            change.hashed_keys(),
-            job,
-            promise.owner(),
-            || subscription.wait(),
-        )?;
+        let (turn, wait) =
+            self.queues
+                .enqueue(&self.store.keys, change.hashed_keys(), job, |_| {
+                    subscription.wait()
+                })?;
 
         let span = change.span(self.context.settings.label()).or_current();
         let write = Write {
@@ -87,18 +87,19 @@ impl<K: Key, V: Value> Writes<K, V> {
             change,
             in_doubt: false,
         };
-        let mut task = Box::pin(write.run(writer, turn, job, promise).instrument(span));
+        let mut task: BoxFuture<'static, ()> =
+            Box::pin(write.run(writer, turn, promise).instrument(span));
         // As with loads, a writer that is ready at once costs no task.
         let spawner = &self.context.spawner;
         let ended = self.tier.is_none()
-            && JobId::current().is_none()
+            && Job::current().is_none()
             && spawner.may_poll_here()
             && task
                 .as_mut()
                 .poll(&mut Context::from_waker(Waker::noop()))
                 .is_ready();
         if !ended {
-            spawner.spawn(task);
+            spawner.spawn_as_is(task);
         }
         Ok(wait)
     }
@@ -119,27 +120,22 @@ impl<K: Key, V: Value> Write<K, V> {
         self,
         writer: Arc<dyn CacheWriter<K, V>>,
         turn: Turn<K>,
-        job: JobId,
         promise: Promise<WriteResult<K>>,
     ) {
         turn.wait().await;
         // Declared after `turn`, so that if the task dies its keys are dropped from the cache first.
         let mut write = self;
-        let result = write.write_through(&*writer, job).await;
+        let result = write.write_through(&*writer, turn.job()).await;
         let context = write.context.clone();
         drop(write);
         drop(turn);
         if let Err(Err(error)) = promise.keep(result) {
             let cache = context.settings.label();
-            tracing::warn!(cache, %error, "a write failed after its caller had left");
+            log_warning!(cache, %error, "a write failed after its caller had left");
         }
     }
 
-    async fn write_through(
-        &mut self,
-        writer: &dyn CacheWriter<K, V>,
-        job: JobId,
-    ) -> WriteResult<K> {
+    async fn write_through(&mut self, writer: &dyn CacheWriter<K, V>, job: &Job) -> WriteResult<K> {
         if self.change.is_empty() {
             return Ok(());
         }

@@ -41,8 +41,8 @@ impl<K: Key, V: Value> FlightGuard<K, V> {
     }
 
     /// The job that the flight's waiters wait for.
-    pub fn job(&self) -> Option<JobId> {
-        self.duty.as_ref().map(|(token, _)| token.job)
+    pub fn job(&self) -> Option<&JobId> {
+        self.duty.as_ref().map(|(token, _)| &token.job)
     }
 
     /// Names the job that is going to answer. It must not have started.

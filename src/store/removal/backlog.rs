@@ -25,7 +25,7 @@ use tokio::task::yield_now;
 use super::barrier::BarrierGuard;
 use crate::context::CacheContext;
 use crate::error::Error;
-use crate::jobs::{Edge, JobId, Owner, wait_for};
+use crate::jobs::{Edge, JobId};
 use crate::util::log::log_warning;
 use crate::util::sync::Mutex;
 
@@ -46,7 +46,6 @@ pub(crate) struct Backlog {
     pollers: Arc<Pollers>,
     /// All calls count as one job, which is what `clean_up` waits for.
     job: JobId,
-    owner: Arc<Owner>,
     context: Arc<CacheContext>,
 }
 
@@ -107,7 +106,6 @@ impl Backlog {
             concurrency,
             pollers: Arc::new(Pollers(Notify::new())),
             job,
-            owner: Owner::new(job),
             context,
         })
     }
@@ -128,7 +126,7 @@ impl Backlog {
         let is_first = queue.waiting.is_empty();
         queue.waiting.push_back(Call {
             future,
-            job: self.job,
+            job: self.job.clone(),
             key_hash,
             guard,
         });
@@ -167,7 +165,7 @@ impl Backlog {
     /// Records that the caller is about to wait for the listener. Fails if the listener is the
     /// caller, or is waiting for it.
     pub(crate) fn wait_for(&self) -> Result<Option<Edge>, Error> {
-        wait_for(Arc::downgrade(&self.owner))
+        self.job.wait_for()
     }
 
     /// Never returns.
@@ -276,7 +274,8 @@ impl Future for Call {
     type Output = Finished;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Finished> {
-        let panic = match self.job.run(|| self.future.as_mut().poll(cx)) {
+        let Self { job, future, .. } = &mut *self;
+        let panic = match job.run(|| future.as_mut().poll(cx)) {
             Ok(Poll::Pending) => return Poll::Pending,
             result => result.err(),
         };

@@ -123,7 +123,7 @@ fn config(loading: impl Strategy<Value = Loading>) -> impl Strategy<Value = Conf
 }
 
 /// Those in which the rules settle the order of the loader's calls. Under a limit they do not say
-/// which of several reloads, or of several timers that end together, takes a free seat.
+/// which of several reloads, or of several timers that end together, takes a free permit.
 pub fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
     config(loading(bulk, 0.2)).prop_map(|mut config| {
         if config.loading.limit.is_some() {

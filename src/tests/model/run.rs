@@ -62,6 +62,9 @@ pub fn run(config: &Config, program: &[Operation], oracle: Oracle) {
 impl<'a> Run<'a> {
     async fn step(&mut self, operation: &Operation) {
         self.apply(operation).await;
+        if let Some(model) = &mut self.model {
+            model.set_waiting(self.callers.iter().flat_map(|caller| &caller.claim));
+        }
         self.follow_events();
         self.model(Model::start_reloads);
         self.settle().await;

@@ -168,6 +168,20 @@ impl<'a> Model<'a> {
         }
     }
 
+    /// Notes what the callers who have not left are waiting for.
+    pub fn set_waiting<'c>(&mut self, claims: impl Iterator<Item = &'c Claim>) {
+        let mut flights = std::collections::BTreeSet::new();
+        for claim in claims {
+            if let Claim::Keys { keys, .. } = claim {
+                flights.extend(keys.iter().filter_map(|(_, share)| match share {
+                    Share::Of(flight) => Some(flight),
+                    Share::Known(_) => None,
+                }));
+            }
+        }
+        self.calls.set_awaited(flights);
+    }
+
     pub fn write(&mut self, items: Items) -> Claim {
         Claim::Write(self.writes.submit(items))
     }
@@ -256,7 +270,10 @@ impl<'a> Model<'a> {
             return Share::Known(entry.value);
         }
         self.stats.misses += 1;
-        self.stats.coalesced_waits += u64::from(self.first_load(key).is_some());
+        if let Some(flight) = self.first_load(key) {
+            self.stats.coalesced_waits += 1;
+            self.calls.miss_joined(flight);
+        }
         self.join_or_load(key)
     }
 
@@ -316,6 +333,11 @@ impl<'a> Model<'a> {
     /// A call names a key once, so a key's second flight leaves in a second call.
     fn close_window(&mut self) {
         let (opened_at, mut left) = self.window.take().unwrap();
+        let is_overdue = |timeout| timeout > 0 && opened_at + timeout <= self.entries.now;
+        if self.config.loading.timeout.is_some_and(is_overdue) {
+            let time_out = |flight| Step::Land(flight, Err(crate::ErrorKind::TimedOut));
+            return self.steps.extend(left.into_iter().map(time_out));
+        }
         while !left.is_empty() {
             let mut keys = std::collections::BTreeSet::new();
             let is_first = |id: &mut FlightId| keys.insert(self.flights[*id].key);

@@ -1,0 +1,221 @@
+//! Which queued loader call gets the next permit.
+//!
+//! Calls wait in lanes, by who is waiting for them. A lane is served in order of arrival, until that
+//! fails: under lasting overload the oldest call has always spent nearly all its time in the queue, so
+//! it would be cut off in mid-load, and so would every call after it. From the first sign of that until
+//! it has drained, the lane serves its newest call, which has the most time left. This is the adaptive
+//! LIFO of Ben Maurer's "Fail at Scale" (ACM Queue, 2015).
+//!
+//! A call that has less time left than any recent call took is passed over, even if a permit is free.
+//! It stays queued until its timeout, in case the source gets faster. A call that finds a permit free
+//! on arrival never comes here, so a wrong estimate cannot keep the source idle for long.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::demand::Waiters;
+
+/// What a call was started for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Priority {
+    /// A load that runs in its caller. It cannot be refused, and has no deadline.
+    InCaller,
+    Miss,
+    Refresh,
+    /// A reload in the background.
+    Reload,
+}
+
+/// Earlier lanes are served first, but for the first two, which share the order of arrival.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Lane {
+    InCaller,
+    Miss,
+    Refresh,
+    Reload,
+    /// Calls whose callers have all left.
+    Abandoned,
+}
+
+const LANES: usize = Lane::Abandoned as usize + 1;
+
+impl Lane {
+    pub(super) fn of(priority: Priority, waiters: Waiters) -> Self {
+        match priority {
+            Priority::InCaller => Self::InCaller,
+            Priority::Reload if waiters.count == 0 => Self::Reload,
+            _ if waiters.count == 0 => Self::Abandoned,
+            _ if priority == Priority::Miss || waiters.has_miss => Self::Miss,
+            _ => Self::Refresh,
+        }
+    }
+}
+
+/// What keeps a later lane from starving.
+struct Share {
+    lane: Lane,
+    /// It goes next once this many calls have gone ahead of it.
+    patience: u32,
+    /// It also goes next if its call would soon be out of time, but only once in this many permits.
+    spacing: u32,
+}
+
+const SHARES: [Share; 3] = [
+    Share {
+        lane: Lane::Refresh,
+        patience: 8,
+        spacing: 4,
+    },
+    Share {
+        lane: Lane::Reload,
+        patience: 8,
+        spacing: 4,
+    },
+    Share {
+        lane: Lane::Abandoned,
+        patience: 16,
+        spacing: 16,
+    },
+];
+
+/// How many calls' run times the estimate is drawn from.
+const RECENT_CALLS: usize = 4;
+
+/// After this many calls in a row have outlasted their callers, the queue is too long for them.
+const LATE_CALLS: u32 = 4;
+
+/// A call's place in a lane. All have the same timeout, so this is the order in which they were asked.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub deadline: Option<Instant>,
+    pub arrival: u64,
+}
+
+#[derive(Default)]
+struct LaneState {
+    /// The calls, by their indexes in the limiter.
+    calls: BTreeMap<Place, usize>,
+    is_overloaded: bool,
+    /// Permits given to other lanes while this one had a call ready.
+    overtaken: u32,
+    /// Permits given to other lanes since this one last had one.
+    since_served: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Queue {
+    lanes: [LaneState; LANES],
+    timeout: Option<Duration>,
+    /// How long the last few calls ran, newest last. Zero stands for no call.
+    run_times: [Duration; RECENT_CALLS],
+    has_succeeded: bool,
+    late_calls: u32,
+}
+
+impl Queue {
+    pub(super) fn new(timeout: Option<Duration>) -> Self {
+        Self {
+            timeout,
+            ..Self::default()
+        }
+    }
+
+    pub(super) fn insert(&mut self, lane: Lane, place: Place, index: usize) {
+        self.lanes[lane as usize].calls.insert(place, index);
+    }
+
+    pub(super) fn remove(&mut self, lane: Lane, place: Place) {
+        let lane = &mut self.lanes[lane as usize];
+        lane.calls.remove(&place);
+        if lane.calls.is_empty() {
+            lane.overtaken = 0;
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.lanes.iter().all(|lane| lane.calls.is_empty())
+    }
+
+    /// The index of the call that should get a free permit. The caller removes it. `now` is given if
+    /// there is a timeout.
+    pub(super) fn choose(&mut self, now: Option<Instant>) -> Option<usize> {
+        let needed = self.run_times.into_iter().min().unwrap_or_default();
+        let time_left = |place: &Place| Some(place.deadline?.saturating_duration_since(now?));
+        let can_finish =
+            |place: &Place| time_left(place).is_none_or(|left| !left.is_zero() && left >= needed);
+        let mut ready = self.lanes.each_mut().map(|lane| lane.next(can_finish));
+
+        let is_due = |share: &&Share| {
+            let lane = &self.lanes[share.lane as usize];
+            ready[share.lane as usize].is_some_and(|(place, _)| {
+                let is_urgent = (time_left(&place).zip(self.timeout))
+                    .is_some_and(|(left, timeout)| left.saturating_sub(needed) <= timeout / 2);
+                lane.overtaken >= share.patience || is_urgent && lane.since_served >= share.spacing
+            })
+        };
+        let due = SHARES.iter().find(is_due).map(|share| share.lane as usize);
+
+        // A load in the caller cannot time out, so newer misses must not keep it waiting for ever.
+        let oldest_miss = self.lanes[Lane::Miss as usize].calls.first_key_value();
+        if let (Some((miss, _)), Some(_)) = (oldest_miss, ready[Lane::Miss as usize]) {
+            ready[Lane::InCaller as usize].take_if(|(place, _)| place.arrival > miss.arrival);
+        }
+
+        let chosen = due.or_else(|| ready.iter().position(Option::is_some))?;
+        for (number, lane) in self.lanes.iter_mut().enumerate() {
+            let (is_other, is_ready) = (number != chosen, ready[number].is_some());
+            let count = |count: u32, goes_on| if goes_on { count.saturating_add(1) } else { 0 };
+            lane.since_served = count(lane.since_served, is_other);
+            lane.overtaken = count(lane.overtaken, is_other && is_ready);
+        }
+        ready[chosen].map(|(_, index)| index)
+    }
+
+    /// Notes a call that succeeded.
+    pub(super) fn succeeded(&mut self, run_time: Duration) {
+        if !std::mem::replace(&mut self.has_succeeded, true) {
+            self.run_times.fill(run_time);
+        }
+        self.record(run_time);
+    }
+
+    /// Notes a call that waited in `lane`, and was then cut off by its timeout.
+    pub(super) fn timed_out(&mut self, lane: Lane, run_time: Duration) {
+        self.lanes[lane as usize].is_overloaded = true;
+        // It needed longer than it had, by an unknown amount. Without this, a source that has become
+        // slower could be sent one hopeless call after another, and never show its new speed.
+        self.record(run_time.saturating_add(run_time / 8));
+    }
+
+    /// Notes whether a miss that had queued still had a caller when it ended. Callers may have a
+    /// shorter timeout of their own, and then the order of arrival serves none of them.
+    pub(super) fn miss_ended(&mut self, is_awaited: bool) {
+        self.late_calls = match is_awaited {
+            true => 0,
+            false => self.late_calls.saturating_add(1),
+        };
+        self.lanes[Lane::Miss as usize].is_overloaded |= self.late_calls >= LATE_CALLS;
+    }
+
+    fn record(&mut self, run_time: Duration) {
+        self.run_times.rotate_left(1);
+        self.run_times[RECENT_CALLS - 1] = run_time;
+    }
+}
+
+impl LaneState {
+    /// The call that this lane would send next.
+    fn next(&mut self, can_finish: impl Fn(&Place) -> bool) -> Option<(Place, usize)> {
+        let oldest = self.calls.first_key_value();
+        self.is_overloaded |= oldest.is_some_and(|(place, _)| !can_finish(place));
+        let call = match self.is_overloaded {
+            true => self.calls.last_key_value(),
+            false => oldest,
+        };
+        let call = call.filter(|(place, _)| can_finish(place));
+        self.is_overloaded &= call.is_some();
+        call.map(|(&place, &index)| (place, index))
+    }
+}
