@@ -2,15 +2,17 @@
 //!
 //! The design note is in `policy`. A hit reaches only the entry's own [`Usage`].
 
-mod balance;
+mod clock;
+mod cost;
 mod ghosts;
 mod policy;
 mod queues;
 #[allow(dead_code)]
 mod rebuild;
+mod share;
 #[cfg(test)]
 mod tests;
-mod ticker;
+mod tick;
 mod usage;
 #[allow(dead_code)]
 mod worth;
@@ -18,11 +20,11 @@ mod worth;
 pub(crate) use policy::EvictionPolicy;
 #[allow(unused_imports)]
 pub(crate) use rebuild::Donor;
-pub(crate) use ticker::Tick;
+pub(crate) use tick::Tick;
 pub(crate) use usage::Usage;
 
 use crate::util::lists::Slot;
-use usage::Record;
+use usage::History;
 
 /// What the policy asks of the store, about any slot that it holds.
 pub(crate) trait Residents {
@@ -33,7 +35,6 @@ pub(crate) trait Residents {
     fn weight(&self, slot: Slot) -> u64;
 
     /// What a miss of the entry would cost: 1 unless `miss_cost` is set.
-    #[allow(dead_code)]
     fn cost(&self, slot: Slot) -> u64;
 
     /// Well mixed, and independent of the segment.
@@ -41,12 +42,12 @@ pub(crate) trait Residents {
 }
 
 impl dyn Residents + '_ {
-    fn record(&self, slot: Slot) -> Record {
+    fn history(&self, slot: Slot) -> History {
         self.update(slot, |_| {})
     }
 
-    /// Applies `change` to the entry's usage, and returns the record from before.
-    fn update(&self, slot: Slot, change: impl Fn(&mut Record)) -> Record {
+    /// Applies `change` to the entry's usage, and returns the history from before.
+    fn update(&self, slot: Slot, change: impl Fn(&mut History)) -> History {
         let mut before = None;
         self.usage(slot, &mut |usage| before = Some(usage.update(&change)));
         before.expect("the slot was visited")

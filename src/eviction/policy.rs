@@ -1,90 +1,100 @@
-//! A probation FIFO in front of a CLOCK, so that a hit moves nothing in any list.
+//! A probation FIFO in front of a main queue, so that a hit moves nothing in any list.
 //!
 //! - **Probation** takes new keys, as in S3-FIFO. Most are never used again and leave quickly.
-//!   One that is hit after its first burst moves to main.
-//! - **Main** is a CLOCK. The hand spares an entry that was hit since its last visit. It also
-//!   spares a frequent one, but halves its count of uses, so that old fame fades.
-//! - **A returning ghost** enters main only if it was used later than the entry at the hand, which
-//!   is the test of LIRS, or clearly more often, which is that of TinyLFU. A key in a loop too
-//!   long for the cache passes neither, so main holds on to a part of the loop.
-//! - **The split** between the two queues adapts, after ARC: see `balance`.
+//!   One that is hit after the burst of requests that loaded it moves to main.
+//! - **Main** holds the entries that have proved useful. A hand goes round it to find victims.
+//! - **A ghost** is the trace of an evicted key. If the key returns, it is compared with the entry
+//!   that main would evict next, its *rival*. It enters main if it wins, and probation otherwise.
+//! - **The share** of probation adapts to the workload: see [`share`](super::share).
 //!
-//! The bound belongs to the whole cache and can change, so the policy is not told of it. Every
+//! This file moves entries between those parts. Which entry deserves its place is judged in
+//! [`clock`](super::clock) by default, and in [`cost`](super::cost) if `miss_cost` is set.
+//!
+//! The size bound belongs to the whole cache and can change, so the policy is not told of it. Every
 //! size here is a fraction of what the policy now holds.
 
-use super::balance::Balance;
+use super::cost::CostState;
 use super::ghosts::{Ghost, Ghosts};
-use super::queues::Queue::{self, Main, Probation};
+use super::queues::Queue::{Main, Probation};
 use super::queues::Queues;
-use super::ticker::Ticker;
-use super::usage::{MAX_USES, Record};
+use super::share::ProbationShare;
+use super::tick::{TICKS_PER_TURNOVER, TickCounter};
+use super::usage::{History, MAX_USES};
 use super::{Residents, Tick, Usage};
 use crate::util::lists::Slot;
 
-/// With this many uses, an entry in main survives a lap without a hit.
-const FREQUENT: u8 = 4;
-/// A ghost needs this many more uses than its rival to win on frequency alone.
-const CLEAR_LEAD: u8 = 2;
 /// Hits in the first third of probation belong to the burst that loaded the entry.
 const BURST_DIVISOR: usize = 3;
-/// How far the hand looks for a ghost's rival. If all it sees is in use, the ghost loses.
-const MAX_RIVAL_SEARCH: usize = 8;
-/// The memory of a heavy arrival fades over about this many ticks.
-const HEAVIEST_FADE_TICKS: u64 = 256;
 /// After sparing this many in a row the hand takes the next, however fast hits race with it.
 pub(super) const MAX_SPARED: u32 = 512;
 
 /// Orders the entries of one segment for eviction.
 pub(crate) struct EvictionPolicy {
-    pub(super) by_cost: bool,
     pub(super) queues: Queues,
     pub(super) ghosts: Ghosts,
-    pub(super) balance: Balance,
-    pub(super) ticker: Ticker,
-    /// Whether probation has promoted an entry since it last grew for a ghost that lost.
-    pub(super) probation_paid_off: bool,
+    pub(super) share: ProbationShare,
+    pub(super) ticks: TickCounter,
+    /// Present if `miss_cost` is set.
+    pub(super) by_cost: Option<CostState>,
     /// The greatest weight admitted lately.
     pub(super) heaviest_arrival: u64,
-    pub(super) spared_in_a_row: u32,
+    /// For how long the hits on a new entry in probation are ignored.
+    burst_ticks: u8,
+    /// Whether an entry has had a hit in probation since that last grew for a near miss that lost
+    /// to its rival.
+    probation_paid_off: bool,
+    spared_in_a_row: u32,
     /// The victim last named, which saves `evict` a look-up.
-    pub(super) victim: Option<(Slot, Record)>,
+    victim: Option<(Slot, History)>,
+}
+
+/// What the hand has decided about one entry.
+pub(super) struct Verdict {
+    pub(super) slot: Slot,
+    pub(super) history: History,
+    pub(super) spared: bool,
 }
 
 impl EvictionPolicy {
     /// `by_cost` tells whether `miss_cost` is set. Allocates nothing.
     pub(crate) fn new(by_cost: bool) -> Self {
         Self {
-            by_cost,
             queues: Queues::default(),
             ghosts: Ghosts::default(),
-            balance: Balance::new(),
-            ticker: Ticker::default(),
-            probation_paid_off: false,
+            share: ProbationShare::new(),
+            ticks: TickCounter::default(),
+            by_cost: by_cost.then(CostState::default),
             heaviest_arrival: 0,
+            burst_ticks: 0,
+            probation_paid_off: false,
             spared_in_a_row: 0,
             victim: None,
         }
     }
 
     /// The time to give to [`Usage::touch`]. Only `admit` changes it.
+    #[inline]
     pub(crate) fn now(&self) -> Tick {
-        self.ticker.now()
+        self.ticks.now()
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.queues.len(Probation) + self.queues.len(Main)
     }
 
+    #[inline]
     pub(crate) fn weight(&self) -> u128 {
         self.queues.weight(Probation) + self.queues.weight(Main)
     }
 
+    #[inline]
     pub(crate) fn contains(&self, slot: Slot) -> bool {
         self.queues.queue_of(slot).is_some()
     }
 
     /// Adds an entry of non-zero weight, and returns its first usage. `full` tells whether
-    /// evictions follow. `slot` need not be visible through `residents` yet.
+    /// evictions follow. `residents` must know the weight and cost of `slot`, but not its usage.
     pub(crate) fn admit(
         &mut self,
         slot: Slot,
@@ -93,29 +103,36 @@ impl EvictionPolicy {
         full: bool,
         residents: &dyn Residents,
     ) -> Usage {
-        if let Some(misses) = self.ticker.count_miss(self.len()) {
-            self.heaviest_arrival -= self.heaviest_arrival.div_ceil(HEAVIEST_FADE_TICKS);
-            if full {
-                self.balance.decay(misses, self.len());
+        self.count_miss(full);
+        self.heaviest_arrival = self.heaviest_arrival.max(weight);
+        // Probation is over its target while the cache fills, and after its share shrinks. It keeps
+        // enough slack for a heavy arrival, which would otherwise take its room from main.
+        let limit = self.probation_target() + u128::from(self.heaviest_arrival);
+        if self.queues.weight(Probation) > limit {
+            self.promote_oldest(residents);
+        }
+
+        let mut history = History {
+            last_used: self.now().stamp(),
+            quiet_ticks: self.burst_ticks,
+            uses: 0,
+            referenced: false,
+        };
+        let mut queue = Probation;
+        if let Some(ghost) = self.ghosts.take(hash, self.len()) {
+            history.uses = (ghost.uses + 1).min(MAX_USES);
+            history.quiet_ticks = 0;
+            if self.readmit(slot, weight, ghost, residents) {
+                queue = Main;
+                self.entered_main(slot, history, residents);
             }
         }
-        self.heaviest_arrival = self.heaviest_arrival.max(weight);
-        self.spill_probation(residents);
-
-        let (queue, uses) = match self.ghosts.take(hash, self.len()) {
-            Some(ghost) => self.readmit(ghost, residents),
-            None => (Probation, 0),
-        };
         self.queues.push_back(queue, slot, weight);
-        Usage::new(Record {
-            last_used: self.now().stamp(),
-            quiet_ticks: self.quiet_ticks(queue),
-            uses,
-            referenced: false,
-        })
+        Usage::new(history)
     }
 
     /// Notes that a value was replaced in place.
+    #[inline]
     pub(crate) fn reweigh(&mut self, slot: Slot, old: u64, new: u64) {
         self.queues.reweigh(slot, old, new);
     }
@@ -133,126 +150,117 @@ impl EvictionPolicy {
         protected: Option<Slot>,
         residents: &dyn Residents,
     ) -> Option<Slot> {
-        let order = if self.queues.weight(Probation) > self.probation_target() {
-            [Probation, Main]
+        let (first, second) = if self.queues.weight(Probation) > self.probation_target() {
+            (Probation, Main)
         } else {
-            [Main, Probation]
+            (Main, Probation)
         };
-        let (queue, slot) = order
-            .into_iter()
-            .find_map(|queue| Some((queue, self.queues.front_except(queue, protected)?)))?;
+        let (queue, front) = match self.queues.front_except(first, protected) {
+            Some(front) => (first, front),
+            None => (second, self.queues.front_except(second, protected)?),
+        };
+        let verdict = match self.by_cost {
+            None => self.judge_by_use(queue, front, residents),
+            Some(_) => self.judge_by_cost(queue, front, protected, residents),
+        };
 
-        let record = residents.update(slot, |record| age(record, queue));
-        if is_spared(record, queue) && self.spared_in_a_row < MAX_SPARED {
+        self.probation_paid_off |= queue == Probation && verdict.history.referenced;
+        if verdict.spared && self.spared_in_a_row < MAX_SPARED {
             self.spared_in_a_row += 1;
             match queue {
-                Probation => {
-                    self.probation_paid_off = true;
-                    self.queues.promote(slot, residents.weight(slot));
-                }
-                Main => self.queues.rotate(Main),
+                Probation => self.promote_oldest(residents),
+                Main => _ = self.queues.rotate(Main),
             }
             return None;
         }
         self.spared_in_a_row = 0;
-        self.victim = Some((slot, record));
-        Some(slot)
+        self.victim = Some((verdict.slot, verdict.history));
+        Some(verdict.slot)
     }
 
     /// Removes the victim just named, which is still visible in `residents`, and keeps its ghost.
     pub(crate) fn evict(&mut self, slot: Slot, residents: &dyn Residents) {
-        let record = match self.victim.take() {
-            Some((named, record)) if named == slot => record,
-            _ => residents.record(slot),
+        let history = match self.victim.take() {
+            Some((named, history)) if named == slot => history,
+            _ => residents.history(slot),
         };
         if let Some(queue) = self.queues.remove(slot, residents.weight(slot)) {
             let hash = residents.hash(slot);
-            self.ghosts.insert(hash, record, queue, self.len());
+            self.ghosts.insert(hash, history, queue, self.len());
         }
     }
 
-    /// Asserts that lists, tags, counts and weights agree.
+    /// Asserts that links, counts and weights agree.
     #[cfg(test)]
     pub(crate) fn validate(&self, residents: &dyn Residents) {
         self.queues.validate(residents);
     }
 
+    #[inline]
     fn probation_target(&self) -> u128 {
-        self.balance.probation_target(self.weight())
+        self.share.of(self.weight())
     }
 
-    /// Gives main the oldest entry on probation if that is well over its target, as it is while
-    /// the cache fills and after the target shrinks. Probation keeps enough slack for a heavy
-    /// arrival, which would otherwise take its room from main.
-    fn spill_probation(&mut self, residents: &dyn Residents) {
-        let limit = self.probation_target() + u128::from(self.heaviest_arrival);
-        if self.queues.weight(Probation) > limit
-            && let Some(oldest) = self.queues.front(Probation)
-        {
-            self.queues.promote(oldest, residents.weight(oldest));
+    /// Advances the time, and once in each tick updates whatever changes slowly.
+    #[inline]
+    fn count_miss(&mut self, full: bool) {
+        let per_turnover = usize::from(TICKS_PER_TURNOVER);
+        // A cache that has just begun to fill is not a tiny cache, whose entries age quickly.
+        let turnover = self.len().max(if full { 1 } else { per_turnover });
+        let ticks = self.ticks.count_miss(turnover);
+        if ticks == 0 {
+            return;
+        }
+        if full {
+            self.share.decay(ticks);
+        }
+        self.heaviest_arrival -= self.heaviest_arrival.div_ceil(per_turnover as u64);
+        // However short probation is, hits within one tick are a burst.
+        let burst = (self.queues.len(Probation) / BURST_DIVISOR).max(self.len() / per_turnover);
+        self.burst_ticks = match burst {
+            0 => 0,
+            // The present tick may be about to end, so it does not count.
+            burst => (burst * per_turnover).div_ceil(turnover) as u8 + 1,
+        };
+    }
+
+    /// Moves the front of probation to main.
+    fn promote_oldest(&mut self, residents: &dyn Residents) {
+        if let Some(slot) = self.queues.front(Probation) {
+            self.queues.promote(slot, residents.weight(slot));
+            if self.by_cost.is_some() {
+                self.entered_main(slot, residents.history(slot), residents);
+            }
         }
     }
 
-    /// Chooses the queue and the count of uses for a key that is back, and learns from its return.
-    fn readmit(&mut self, ghost: Ghost, residents: &dyn Residents) -> (Queue, u8) {
-        let wins = self.beats_rival(ghost, residents);
+    /// Tells whether a key that has returned enters main, and adjusts the share of probation.
+    #[inline(never)]
+    fn readmit(
+        &mut self,
+        slot: Slot,
+        weight: u64,
+        ghost: Ghost,
+        residents: &dyn Residents,
+    ) -> bool {
+        let wins = match self.by_cost {
+            None => self.beats_rival_by_use(ghost, weight, residents),
+            Some(_) => self.beats_rival_by_cost(ghost, slot, residents),
+        };
         if ghost.queue == Probation {
-            self.balance.hint(wins, self.len());
+            self.share.key_returned(wins, self.len());
         }
-        if ghost.near_miss {
-            match ghost.queue {
-                Main => self.balance.grow_main(self.len()),
-                // A loop just too long for the cache makes near misses at any size of probation,
-                // but neither winners nor promotions.
-                Probation if wins || std::mem::take(&mut self.probation_paid_off) => {
-                    self.balance.grow_probation(self.len());
-                }
-                Probation => {}
-            }
-        }
-        let queue = if wins { Main } else { Probation };
-        (queue, (ghost.uses + 1).min(MAX_USES))
-    }
-
-    /// Moves the hand to an entry of main with no fresh hit, and compares the ghost with it.
-    fn beats_rival(&mut self, ghost: Ghost, residents: &dyn Residents) -> bool {
-        let now = self.now();
-        for _ in 0..MAX_RIVAL_SEARCH {
-            let Some(slot) = self.queues.front(Main) else {
-                return true;
+        // A loop just too long for the cache makes near misses at any size of probation. It is told
+        // apart by making neither winners nor hits in probation.
+        if ghost.near_miss
+            && (ghost.queue == Main || wins || std::mem::take(&mut self.probation_paid_off))
+        {
+            let importance = match &mut self.by_cost {
+                None => 1.0,
+                Some(state) => state.weigh_near_miss(slot, residents),
             };
-            let rival = residents.update(slot, |record| record.referenced = false);
-            if !rival.referenced {
-                return now.since(ghost.last_used) < now.since(rival.last_used)
-                    || ghost.uses >= rival.uses + CLEAR_LEAD;
-            }
-            self.queues.rotate(Main);
+            self.share.near_miss(ghost.queue, importance, self.len());
         }
-        false
-    }
-
-    /// For how long the hits on a new arrival in `queue` are ignored.
-    fn quiet_ticks(&self, queue: Queue) -> u8 {
-        let burst = self.queues.len(Probation) / BURST_DIVISOR;
-        if queue == Main || burst == 0 {
-            return 0;
-        }
-        // A tick of many misses may be about to end, so it does not count.
-        let misses_per_tick = Ticker::misses_per_tick(self.len());
-        let ticks = burst.div_ceil(misses_per_tick) + usize::from(misses_per_tick > 1);
-        u8::try_from(ticks).unwrap_or(u8::MAX)
-    }
-}
-
-fn is_spared(record: Record, queue: Queue) -> bool {
-    record.referenced || (queue == Main && record.uses >= FREQUENT)
-}
-
-/// Takes from an entry what it is spared for.
-fn age(record: &mut Record, queue: Queue) {
-    if record.referenced {
-        record.referenced = false;
-    } else if is_spared(*record, queue) {
-        record.uses /= 2;
+        wins
     }
 }

@@ -69,6 +69,11 @@ impl Queues {
         self.front(queue).filter(|&next| next != front)
     }
 
+    /// Every slot that is in a queue is below this.
+    pub(super) fn slot_count(&self) -> usize {
+        self.nodes.len()
+    }
+
     /// The slots of `queue`, from front to back.
     pub(super) fn iter(&self, queue: Queue) -> impl Iterator<Item = Slot> {
         let next = |&slot: &Slot| Some(self.nodes[slot as usize].next);
@@ -134,11 +139,13 @@ impl Queues {
         }
     }
 
-    /// Sends the front of `queue`, which must not be empty, to its back.
+    /// Sends the front of `queue`, which must not be empty, to its back, and returns it.
     #[inline]
-    pub(super) fn rotate(&mut self, queue: Queue) {
+    pub(super) fn rotate(&mut self, queue: Queue) -> Slot {
         let ring = &mut self.rings[queue as usize];
-        ring.front = self.nodes[ring.front as usize].next;
+        let front = ring.front;
+        ring.front = self.nodes[front as usize].next;
+        front
     }
 
     #[cfg(test)]

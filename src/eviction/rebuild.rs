@@ -22,20 +22,19 @@ impl EvictionPolicy {
     pub(crate) fn rebuild(donors: &[Donor<'_>]) -> Self {
         let largest = donors.iter().max_by_key(|donor| donor.policy.len());
         let largest = largest.expect("a donor").policy;
-        let mut rebuilt = Self {
-            balance: largest.balance.clone(),
-            ticker: largest.ticker.clone(),
-            heaviest_arrival: largest.heaviest_arrival,
-            ..Self::new(largest.by_cost)
-        };
+        let mut rebuilt = Self::new(largest.by_cost.is_some());
+        rebuilt.share = largest.share;
+        rebuilt.ticks = largest.ticks.clone();
+        rebuilt.heaviest_arrival = largest.heaviest_arrival;
         for queue in [Queue::Probation, Queue::Main] {
             for (donor, old, new) in interleave(donors, queue) {
                 let weight = donor.residents.weight(old);
                 rebuilt.queues.push_back(queue, new, weight);
+                // Each donor has counted its own time, and an entry must keep its age.
                 let shift = rebuilt.now().since(donor.policy.now().stamp());
                 if shift != 0 {
-                    donor.residents.update(old, |record| {
-                        record.last_used = record.last_used.wrapping_add(shift);
+                    donor.residents.update(old, |history| {
+                        history.last_used = history.last_used.wrapping_add(shift);
                     });
                 }
             }

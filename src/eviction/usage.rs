@@ -20,37 +20,37 @@ pub(crate) struct Usage(AtomicU32);
 
 /// The unpacked contents of a [`Usage`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Record {
-    pub last_used: u16,
+pub(super) struct History {
+    pub(super) last_used: u16,
     /// For how many ticks after `last_used` hits are ignored.
-    pub quiet_ticks: u8,
+    pub(super) quiet_ticks: u8,
     /// Uses after the first, less what the hand has aged away.
-    pub uses: u8,
+    pub(super) uses: u8,
     /// Whether there was a hit since the hand last came by.
-    pub referenced: bool,
+    pub(super) referenced: bool,
 }
 
 impl Usage {
-    pub(super) fn new(record: Record) -> Self {
-        Self(AtomicU32::new(record.pack()))
+    pub(super) fn new(history: History) -> Self {
+        Self(AtomicU32::new(history.pack()))
     }
 
     /// Records a hit.
     #[inline]
-    pub fn touch(&self, now: Tick) {
-        let record = self.load();
-        if now.since(record.last_used) >= u16::from(record.quiet_ticks) {
-            self.store(Record {
+    pub(crate) fn touch(&self, now: Tick) {
+        let history = self.load();
+        if now.since(history.last_used) >= u16::from(history.quiet_ticks) {
+            self.store(History {
                 last_used: now.stamp(),
                 quiet_ticks: 1,
-                uses: (record.uses + 1).min(MAX_USES),
+                uses: (history.uses + 1).min(MAX_USES),
                 referenced: true,
             });
         }
     }
 
-    /// Applies `change`, storing only if it makes a difference. Returns the record from before.
-    pub(super) fn update(&self, change: impl FnOnce(&mut Record)) -> Record {
+    /// Applies `change`, storing only if it makes a difference. Returns the history from before.
+    pub(super) fn update(&self, change: impl FnOnce(&mut History)) -> History {
         let before = self.load();
         let mut after = before;
         change(&mut after);
@@ -61,17 +61,17 @@ impl Usage {
     }
 
     #[inline]
-    pub(super) fn load(&self) -> Record {
-        Record::unpack(self.0.load(Relaxed))
+    pub(super) fn load(&self) -> History {
+        History::unpack(self.0.load(Relaxed))
     }
 
     #[inline]
-    fn store(&self, record: Record) {
-        self.0.store(record.pack(), Relaxed);
+    fn store(&self, history: History) {
+        self.0.store(history.pack(), Relaxed);
     }
 }
 
-impl Record {
+impl History {
     #[inline]
     fn pack(self) -> u32 {
         let [low, high] = self.last_used.to_le_bytes();
@@ -113,7 +113,7 @@ mod tests {
 
     #[test]
     fn the_quiet_period_ends_on_time_across_the_wrap() {
-        let arrival = Record {
+        let arrival = History {
             last_used: Tick(u32::MAX - 1).stamp(),
             quiet_ticks: 5,
             uses: 0,

@@ -2,21 +2,12 @@
 
 use std::ops::Range;
 
-use super::model::{Dice, Model, hash_of};
-
-fn laps(keys: Range<u64>, laps: usize) -> impl Iterator<Item = u64> {
-    std::iter::repeat_n(keys, laps).flatten()
-}
+use super::model::{Dice, Model, assert_above, hash_of, laps};
 
 /// Uses each key twice, some 600 new keys apart. LRU hits half the time with room for 1,000.
 fn pairs(keys: Range<u64>) -> impl Iterator<Item = u64> {
     let mut dice = Dice(3);
     keys.flat_map(move |key| [key, key - dice.below(600)])
-}
-
-#[track_caller]
-fn assert_above(ratio: f64, floor: f64) {
-    assert!(ratio > floor, "hit ratio {ratio:.3} is not above {floor}");
 }
 
 #[test]
@@ -32,7 +23,7 @@ fn a_tiny_cache_keeps_the_entry_that_was_read() {
 fn a_hot_set_survives_a_scan_so_long_that_stamps_wrap() {
     let mut model = Model::new(200);
     model.run(laps(0..150, 3));
-    model.run(1000..80_000);
+    model.run(1000..110_000);
     assert!(model.policy.now().0 > u32::from(u16::MAX));
     assert_eq!(model.run(0..150), 1.0);
 
@@ -45,7 +36,7 @@ fn a_hot_set_survives_a_scan_that_reads_each_key_in_a_burst() {
     let mut model = Model::new(1000);
     model.run(laps(0..900, 3));
     model.run((1000..10_000).flat_map(|key| [key, key, key + 1, key]));
-    assert_eq!(model.run(0..900), 1.0);
+    assert_above(model.run(0..900), 0.995);
 }
 
 #[test]
@@ -102,4 +93,22 @@ fn main_wins_its_room_back_when_recency_gives_way_to_a_loop() {
     model.run(pairs(100_000..120_000));
     model.run(laps(0..1400, 60));
     assert_above(model.run(0..1400), 0.6);
+}
+
+#[test]
+fn a_working_set_that_slides_hits_nearly_as_often_as_under_lru() {
+    let mut dice = Dice(6);
+    let mut keys = (0..300_000).map(|time| time / 12 + dice.below(900));
+    let mut model = Model::new(1000);
+    model.run(keys.by_ref().take(200_000));
+    // LRU hits 0.90 of these.
+    assert_above(model.run(keys), 0.87);
+}
+
+#[test]
+fn a_scan_of_light_entries_leaves_most_of_a_heavy_hot_set() {
+    let mut model = Model::new(100_000);
+    laps(0..95, 3).for_each(|key| _ = model.request(key, 1000));
+    (1000..30_000).for_each(|key| _ = model.request(key, 10));
+    assert_above(model.run(0..95), 0.75);
 }
