@@ -22,3 +22,9 @@ pub(crate) use log_warning;
 pub(crate) fn enter(span: &Span) -> Option<Entered<'_>> {
     catch_unwind(AssertUnwindSafe(|| span.enter())).ok()
 }
+
+/// The span that `make` makes, or none if the subscriber panics.
+#[inline]
+pub(crate) fn span(make: impl FnOnce() -> Span) -> Span {
+    catch_unwind(AssertUnwindSafe(make)).unwrap_or_else(|_| Span::none())
+}

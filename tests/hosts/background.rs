@@ -424,3 +424,51 @@ fn dropping_a_large_cache_frees_every_key_and_value_at_once() {
         assert_eq!(Arc::strong_count(&token), 1);
     });
 }
+
+#[test]
+fn a_users_clock_that_stands_just_short_of_a_deadline_is_read_about_once_a_second() {
+    struct Counted(ManualClock, AtomicU64);
+    impl larder::Clock for Counted {
+        fn now(&self) -> std::time::Instant {
+            self.1.fetch_add(1, SeqCst);
+            self.0.now()
+        }
+    }
+    for short_by in [millis(1), millis(40), millis(900)] {
+        paused(async {
+            let clock = Arc::new(Counted(ManualClock::new(), AtomicU64::new(0)));
+            let builder = Builder::new().expire_after_write(secs(60));
+            let cache = builder.clock(clock.clone()).build_manual().unwrap();
+            cache.insert(7, (7, 0));
+            clock.0.advance(secs(60) - short_by);
+            sleep(secs(5)).await;
+
+            clock.1.store(0, SeqCst);
+            sleep(secs(100)).await;
+            assert!(clock.1.load(SeqCst) <= 101, "{:?}", clock.1);
+
+            clock.0.advance(secs(1));
+            sleep(millis(1001)).await;
+            assert_eq!(cache.entry_count(), 0);
+        });
+    }
+}
+
+#[test]
+fn a_users_clock_that_runs_is_swept_on_time() {
+    struct Running;
+    impl larder::Clock for Running {
+        fn now(&self) -> std::time::Instant {
+            tokio::time::Instant::now().into_std()
+        }
+    }
+    paused(async {
+        let builder = Builder::new().expire_after_write(millis(2300));
+        let cache = builder.clock(Running).build_manual().unwrap();
+        cache.insert(7, (7, 0));
+
+        sleep(millis(2310)).await;
+
+        assert_eq!(cache.entry_count(), 0);
+    });
+}

@@ -4,4 +4,8 @@
 mod support;
 
 mod background;
+mod blocking_pool;
+mod busy_tasks;
+mod ending_threads;
+mod other_runtimes;
 mod runtimes;

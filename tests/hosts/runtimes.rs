@@ -24,19 +24,19 @@ const MOMENT: Duration = Duration::from_millis(5);
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// Runs `test` on a thread that has no runtime, and turns a hang into a failure.
-fn must_end(test: impl FnOnce() + Send + 'static) {
+pub fn must_end(test: impl FnOnce() + Send + 'static) {
     on_threads(async { thread::spawn(test).join().expect("the test failed") });
 }
 
-fn current_thread() -> Runtime {
+pub fn current_thread() -> Runtime {
     Builder::new_current_thread().enable_time().build().unwrap()
 }
 
-fn multi_thread() -> Runtime {
+pub fn multi_thread() -> Runtime {
     Runtime::new().unwrap()
 }
 
-const FLAVOURS: [fn() -> Runtime; 2] = [current_thread, multi_thread];
+pub const FLAVOURS: [fn() -> Runtime; 2] = [current_thread, multi_thread];
 
 fn without_timers() -> [Runtime; 2] {
     [Builder::new_current_thread(), Builder::new_multi_thread()]

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod listener_concurrency;
 mod listeners;
 #[cfg(feature = "metrics")]
 mod metrics;

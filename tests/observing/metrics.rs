@@ -200,3 +200,57 @@ fn a_cache_built_outside_a_runtime_publishes_once_it_loads_in_one() {
         assert_eq!(scraper.read("entries", "static"), Some(1.0));
     });
 }
+
+#[test]
+fn a_cache_built_outside_a_runtime_publishes_though_every_load_fails() {
+    for route in [Route::Get, Route::GetAll, Route::GetWith, Route::Refresh] {
+        let rig = route.rig(named("failing"), Source::new());
+        rig.source.set_reply(Reply::Fail);
+        scraping(async |scraper| {
+            rig.ask(1).await.unwrap_err();
+            sleep(secs(2)).await;
+            scraper.assert_reads("failing", &[("load_failures_total", 1.0)]);
+        });
+    }
+}
+
+#[test]
+fn a_cache_filled_outside_a_runtime_publishes_though_it_only_hits() {
+    let cache = named("hitting").build_manual().unwrap();
+    cache.insert(1, (1, 0));
+    assert!(cache.get_if_present(&1).is_some());
+    for hits in [2.0, 3.0] {
+        scraping(async |scraper| {
+            assert!(cache.get_if_present(&1).is_some());
+            sleep(secs(2)).await;
+            scraper.assert_reads("hitting", &[("hits_total", hits), ("entries", 1.0)]);
+        });
+    }
+}
+
+#[test]
+fn publishing_goes_on_while_a_manual_clock_stands_still() {
+    scraping(async |scraper| {
+        let builder = named("still").clock(larder::ManualClock::new());
+        let cache = builder.build_manual().unwrap();
+        assert_eq!(cache.get_if_present(&1), None);
+        sleep(secs(2)).await;
+        scraper.assert_reads("still", &[("misses_total", 1.0)]);
+    });
+}
+
+#[test]
+fn the_last_counts_are_published_as_the_cache_is_dropped_with_or_without_a_task() {
+    let without_task = named("never started").build_manual().unwrap();
+    assert_eq!(without_task.get_if_present(&1), None);
+    scraping(async |scraper| {
+        let with_task = named("started").build_manual().unwrap();
+        assert_eq!(with_task.get_if_present(&1), None);
+
+        drop((with_task, without_task));
+
+        for name in ["started", "never started"] {
+            scraper.assert_reads(name, &[("misses_total", 1.0)]);
+        }
+    });
+}

@@ -305,3 +305,26 @@ fn a_failed_bulk_reload_is_one_warning_however_many_keys_it_had() {
         assert_one_warning(&logs, "the old value is kept");
     });
 }
+
+#[test]
+fn a_requests_span_closes_while_the_reload_that_it_queued_is_still_running() {
+    on_routes(&[Route::Get, Route::BulkGet], async |route| {
+        let builder = named().refresh_after_write(secs(10));
+        let (logs, rig) = (
+            Logs::capture(),
+            route.rig(builder, Source::taking(secs(30))),
+        );
+        let closed = std::rc::Rc::new(std::cell::Cell::new(0));
+        let count = closed.clone();
+        logs.on_close(move || count.set(count.get() + 1));
+        rig.cache.insert(7, (7, 0));
+        sleep(secs(10)).await;
+
+        info_span!("request").in_scope(|| rig.cache.get_if_present(&7));
+        settle().await;
+
+        let reload = span_named(&logs, "refresh");
+        assert_eq!((reload.parent, reload.follows), (None, vec!["request"]));
+        assert_eq!((rig.source.running(), closed.get()), (1, 1));
+    });
+}

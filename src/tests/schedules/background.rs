@@ -10,9 +10,11 @@ use super::rig::{Builder, Cache, Handle, MINUTE, Removals, Rig, WRITTEN};
 use crate::RemovalCause::{self, Expired, Explicit, Replaced};
 use crate::tests::shuttle::fire_timers;
 
-/// Adds an async listener, which sometimes waits before it tells `removals`.
+/// Adds an async listener, which sometimes waits before it tells `removals`, and sometimes may have
+/// two calls running.
 fn with_async_listener(builder: Builder, removals: &Removals) -> Builder {
     let removals = removals.clone();
+    let builder = builder.listener_concurrency(if coin() { 1 } else { 2 });
     builder.async_removal_listener(move |_, value, cause| {
         let removals = removals.clone();
         async move {
