@@ -76,7 +76,7 @@ impl<K: Key, V: Value> Loads<K, V> {
 
     #[inline]
     pub(super) fn call<T>(&self, order: &Order, job: Job, keys: usize, work: Work<T>) -> Call<T> {
-        let span = order.span(self.context.settings.label(), keys);
+        let span = crate::util::log::span(|| order.span(self.context.settings.label(), keys));
         Call {
             supervisor: Supervisor::new(job, order.purpose, span, order.placed_at),
             work,

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Component, Path, PathBuf};
 
 use super::mounts::{self, Version};
-use super::{Budget, statistic};
+use super::{Headroom, statistic};
 
 /// Version 1 writes "no limit" as `i64::MAX`, rounded down to a page.
 const UNLIMITED: u64 = 1 << 62;
@@ -59,7 +59,7 @@ fn memory_membership(memberships: &str) -> Option<(Version, &Path)> {
 
 impl Cgroup {
     /// `None` if this cgroup has no limit.
-    pub fn budget(&self) -> Option<Budget> {
+    pub(super) fn headroom(&self) -> Option<Headroom> {
         let (limit_file, usage_file, reclaimable_name) = match self.version {
             Version::V1 => (
                 "memory.limit_in_bytes",
@@ -78,7 +78,7 @@ impl Cgroup {
         }
         let reclaimable = statistic(&statistics, reclaimable_name).unwrap_or(0);
         let used = self.number(usage_file)?.saturating_sub(reclaimable);
-        Some(Budget {
+        Some(Headroom {
             limit,
             available: limit.saturating_sub(used),
         })

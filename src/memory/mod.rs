@@ -24,36 +24,36 @@ fn signal_under(root: &Path) -> Option<impl Fn() -> bool + Send + Sync + use<>> 
     let meminfo = root.join("proc/meminfo");
 
     let measure = move || {
-        let system = system_budget(&meminfo);
+        let system = system_headroom(&meminfo);
         cgroups
             .iter()
-            .filter_map(cgroup::Cgroup::budget)
+            .filter_map(cgroup::Cgroup::headroom)
             // The system runs out before such a limit is reached.
             .filter(|cgroup| system.is_none_or(|system| cgroup.limit <= system.limit))
             .min_by_key(|cgroup| cgroup.available)
             .or(system)
     };
     measure()?;
-    Some(move || measure().is_some_and(Budget::is_nearly_spent))
+    Some(move || measure().is_some_and(Headroom::is_nearly_used_up))
 }
 
 /// An amount of memory and how much of it is left, in bytes.
 #[derive(Clone, Copy)]
-struct Budget {
+struct Headroom {
     limit: u64,
     available: u64,
 }
 
-impl Budget {
-    fn is_nearly_spent(self) -> bool {
+impl Headroom {
+    fn is_nearly_used_up(self) -> bool {
         self.available < self.limit.div_ceil(10)
     }
 }
 
-fn system_budget(meminfo: &Path) -> Option<Budget> {
+fn system_headroom(meminfo: &Path) -> Option<Headroom> {
     let meminfo = fs::read_to_string(meminfo).ok()?;
     let bytes = |name| statistic(&meminfo, name)?.checked_mul(1024);
-    Some(Budget {
+    Some(Headroom {
         limit: bytes("MemTotal:")?,
         available: bytes("MemAvailable:")?,
     })

@@ -19,6 +19,7 @@ pages! {
     observability => "docs/observability.md",
     #[cfg(feature = "redis")]
     redis => "docs/redis.md",
+    runtimes => "docs/runtimes.md",
     size => "docs/size.md",
     testing => "docs/testing.md",
     write_through => "docs/write-through.md",

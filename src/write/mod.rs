@@ -79,7 +79,8 @@ impl<K: Key, V: Value> Writes<K, V> {
                     subscription.wait()
                 })?;
 
-        let span = change.span(self.context.settings.label()).or_current();
+        let span =
+            crate::util::log::span(|| change.span(self.context.settings.label()).or_current());
         let write = Write {
             context: self.context.clone(),
             store: self.store.clone(),

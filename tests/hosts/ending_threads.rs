@@ -99,7 +99,10 @@ fn a_cache_can_be_built_used_and_dropped() {
     // Tokio's clock looks for its thread-local only once some runtime has been paused.
     paused(async {});
     let builder = || Builder::new().async_removal_listener(|_, _, _| async {});
-    let outcome = as_a_thread_ends(move || _ = use_a_cache(builder()), move || use_a_cache(builder()));
+    let outcome = as_a_thread_ends(
+        move || _ = use_a_cache(builder()),
+        move || use_a_cache(builder()),
+    );
     outcome.unwrap().unwrap();
 }
 
