@@ -8,20 +8,20 @@ use tracing::Span;
 use super::call::Order;
 use super::{Loader, Loads};
 use crate::shared_tier::Purpose;
-use crate::store::Request;
-use crate::store::{Key, Value};
+use crate::store::{Key, Request, Value};
 
 /// The most reloads that are started without a pause, and so the most that share a bulk call.
 const SLICE: usize = 4096;
 /// The same for a plain loader, where each reload is a task.
 const SLICE_OF_TASKS: usize = 256;
 
-/// Under `max_concurrent_loads`, only that many background calls exist at a time. The other stale
-/// entries stay in the store's queue, where they cost little and leave when their entry does.
+/// Counts one call for reloads while it is queued or running. Under `max_concurrent_loads`, only that
+/// many exist at a time. The other stale entries stay in the store's queue, where they cost little
+/// and leave when their entry does. When a call ends, the background task is woken to start the next.
 pub(super) struct BackgroundCall<K, V>(Arc<Loads<K, V>>);
 
 impl<K, V> BackgroundCall<K, V> {
-    pub fn new(loads: &Arc<Loads<K, V>>) -> Self {
+    pub(super) fn new(loads: &Arc<Loads<K, V>>) -> Self {
         loads.background_calls.fetch_add(1, SeqCst);
         Self(loads.clone())
     }
@@ -37,7 +37,7 @@ impl<K, V> Drop for BackgroundCall<K, V> {
 impl<K: Key, V: Value> Loads<K, V> {
     /// Starts a slice of the queued reloads, looking at segment `first` first. Returns whether the
     /// slice was full.
-    pub fn start_reloads(self: &Arc<Self>, first: usize) -> bool {
+    pub(crate) fn start_reloads(self: &Arc<Self>, first: usize) -> bool {
         let (store, per_call) = (&self.store, self.keys_per_call());
         let slice = match self.loader {
             Some(Loader::Bulk(_)) => SLICE - SLICE % per_call.min(SLICE),

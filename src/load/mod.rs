@@ -9,6 +9,7 @@
 mod adapters;
 mod background;
 mod batch;
+mod blocking;
 mod bulk;
 mod call;
 #[allow(dead_code)]
@@ -24,8 +25,9 @@ mod window;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-pub use adapters::{blocking, optional, supplier};
+pub use adapters::{optional, supplier};
 pub use batch::Batch;
+pub use blocking::blocking;
 pub(crate) use bulk::Outcomes;
 pub(crate) use caller_call::CallerCall;
 pub(crate) use fetcher::Fetcher;

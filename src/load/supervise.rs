@@ -11,6 +11,7 @@ use std::task::{Context, Poll, ready};
 use tokio::time::Instant;
 use tracing::Span;
 
+use super::blocking::set_cutoff;
 use crate::clock::{Nanos, tokio_now};
 use crate::context::CacheContext;
 use crate::error::{BoxError, Error, ErrorKind, catch};
@@ -87,14 +88,16 @@ impl Supervisor {
     /// Polls the loader as part of its job and its span, and turns a panic into an error.
     pub(super) fn poll(
         &mut self,
-        context: &CacheContext,
+        context: &Arc<CacheContext>,
         poll_loader: &mut dyn FnMut() -> Poll<Result<(), BoxError>>,
     ) -> Poll<Result<(), Error>> {
         if !std::mem::replace(&mut self.has_started, true) {
             self.started_at = start_time(context);
         }
         let _entered = enter(&self.span);
-        let result = ready!(self.job.run(poll_loader)?);
+        let poll = self.job.run(poll_loader);
+        set_cutoff(&self.job, context, || self.deadline(context));
+        let result = ready!(poll?);
         Poll::Ready(result.map_err(|cause| Error::caused_by(ErrorKind::Load, cause)))
     }
 
@@ -147,7 +150,7 @@ impl Supervisor {
     /// Waits for the permit and then for the loader, until the timeout or the end of the cache.
     async fn run(
         &mut self,
-        context: &CacheContext,
+        context: &Arc<CacheContext>,
         permit: &mut Option<Permit>,
         task: &mut dyn Task,
     ) -> Result<(), Error> {

@@ -15,12 +15,9 @@ use tracing::Span;
 
 use super::Loads;
 use super::call::Order;
-use crate::clock::tokio_now;
 use crate::context::CacheContext;
-use crate::error::{Error, ErrorKind};
 use crate::jobs::{Edge, Job, JobSet};
 use crate::shared_tier::Purpose;
-use crate::stats::Counter;
 use crate::store::{Key, KeyIndex, Request, Value};
 use crate::util::runtime::Runtime;
 use crate::util::sync::Mutex;
@@ -146,17 +143,6 @@ impl<K: Key, V: Value> Loads<K, V> {
     }
 
     fn dispatch_batch(self: &Arc<Self>, batch: OpenBatch<K, V>) {
-        if has_timed_out(&self.context, &batch.order) {
-            self.context.stats.add(Counter::LoadFailures, 1);
-            for (position, mut request) in batch.requests.into_iter().enumerate() {
-                if position > 0 {
-                    request.guard.suppress_log();
-                }
-                request.guard.answer(Err(Error::new(ErrorKind::TimedOut)));
-            }
-            return;
-        }
-
         // A key that was invalidated and missed again has two flights, but a call names it once.
         // So its first request goes into the first call, its second into the second, and so on.
         let mut calls: Vec<(KeyIndex, Vec<Request<K, V>>)> = Vec::new();
@@ -178,12 +164,6 @@ impl<K: Key, V: Value> Loads<K, V> {
             self.dispatch(requests, &batch.order);
         }
     }
-}
-
-/// A batch can outstay `load_timeout`, as when its runtime was idle. Its call must not begin then.
-fn has_timed_out(context: &CacheContext, order: &Order) -> bool {
-    let timeout = context.settings.load_timeout.zip(order.placed_at);
-    timeout.is_some_and(|(limit, since)| tokio_now() - since > limit)
 }
 
 /// Calls `dispatch` when the window ends. It is dropped instead if the cache or the runtime has gone.

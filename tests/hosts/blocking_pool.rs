@@ -51,9 +51,19 @@ fn a_call_whose_cache_has_been_dropped_never_starts() {
         let calls = calls_after(Builder::new(), async |cache| {
             assert!(poll!(Box::pin(cache.get_all(0..100))).is_pending());
             drop(cache);
-            for _ in 0..10 {
-                settle().await;
-            }
+        });
+        assert_eq!(calls, 0);
+    });
+}
+
+#[test]
+fn a_call_does_not_start_after_its_timeout_though_its_runtime_has_not_noticed() {
+    must_end(|| {
+        let mut kept = None;
+        let calls = calls_after(Builder::new().load_timeout(millis(5)), async |cache| {
+            assert!(poll!(Box::pin(cache.get_all(0..100))).is_pending());
+            std::thread::sleep(millis(10));
+            kept = Some(cache);
         });
         assert_eq!(calls, 0);
     });

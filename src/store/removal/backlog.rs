@@ -25,7 +25,7 @@ use tokio::task::yield_now;
 use super::barrier::BarrierGuard;
 use crate::context::CacheContext;
 use crate::error::Error;
-use crate::jobs::{Edge, JobId};
+use crate::jobs::{Edge, Job};
 use crate::util::log::log_warning;
 use crate::util::sync::Mutex;
 
@@ -45,7 +45,7 @@ pub(crate) struct Backlog {
     concurrency: usize,
     pollers: Arc<Pollers>,
     /// All calls count as one job, which is what `clean_up` waits for.
-    job: JobId,
+    job: Job,
     context: Arc<CacheContext>,
 }
 
@@ -67,7 +67,7 @@ struct Running {
 /// One call of the listener, which begins at its first poll.
 struct Call {
     future: BoxFuture<'static, ()>,
-    job: JobId,
+    job: Job,
     key_hash: Option<u64>,
     guard: Option<BarrierGuard>,
 }
@@ -95,7 +95,7 @@ impl Wake for Pollers {
 
 impl Backlog {
     pub(super) fn new(context: Arc<CacheContext>, concurrency: usize) -> Arc<Self> {
-        let job = JobId::new();
+        let job = Job::new();
         Arc::new(Self {
             queue: Mutex::new(Queue {
                 waiting: VecDeque::new(),
