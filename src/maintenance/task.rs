@@ -44,7 +44,7 @@ const SCAN_PERIOD_PER_WEAK_ENTRY: Nanos = 5_000;
 impl Work for Maintainer {
     fn run(self: Arc<Self>, term: Term) -> BoxFuture<'static, ()> {
         Box::pin(async move {
-            let _end = EndOfTerm(&self, term);
+            let _end = EndOfTerm(&self, &term);
             self.work_until_closed().await;
             // What was removed before the cache was dropped is still reported.
             if let Some(backlog) = &self.backlog {
@@ -83,7 +83,7 @@ impl Work for Maintainer {
 }
 
 /// Does what must be done however the task ends.
-struct EndOfTerm<'a>(&'a Maintainer, Term);
+struct EndOfTerm<'a>(&'a Maintainer, &'a Term);
 
 impl Drop for EndOfTerm<'_> {
     fn drop(&mut self) {
@@ -114,15 +114,15 @@ impl Maintainer {
         if settings.publishes_metrics() {
             others.push(Box::pin(self.keep_publishing()));
         }
-        let (mut reloads, mut passes) = (pin!(self.gather_reloads()), pin!(self.make_passes()));
+        let mut reloads = pin!(self.gather_reloads());
+        let mut passes = pin!(self.make_passes());
         poll_fn(|cx| {
-            // Reloads come first, since they ask for a pass without waking anybody.
-            let _ = reloads.as_mut().poll(cx);
-            let end = passes.as_mut().poll(cx);
             for other in &mut others {
                 let _ = other.as_mut().poll(cx);
             }
-            end
+            // In this order, since `gather_reloads` asks for a pass without waking anybody.
+            let _ = reloads.as_mut().poll(cx);
+            passes.as_mut().poll(cx)
         })
         .await;
     }

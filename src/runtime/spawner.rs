@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::pin;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::future::{BoxFuture, Either, select};
@@ -11,6 +11,7 @@ use tokio::runtime::{Handle, Id};
 use tokio::task::coop::unconstrained;
 use tokio::time::Sleep;
 
+use crate::clock::tokio_now;
 use crate::error::catch;
 use crate::util::log::log_warning;
 use crate::util::runtime::Runtime;
@@ -97,23 +98,14 @@ impl Spawner {
     }
 
     /// Sleeps on Tokio's timer if the caller has one, and otherwise on a timer thread.
-    pub(crate) async fn sleep(&self, duration: Duration) {
-        let mut remaining = duration.min(LONGEST_SLEEP);
-        if let Some(timer) = tokio_timer(remaining) {
-            let deadline = timer.deadline();
-            // Work that is raced against this may use up the task's budget at every poll.
-            let mut timer = pin!(unconstrained(timer));
-            // Tokio panics if the runtime has shut down, which a caller's own future can outlive.
-            let has_fired = poll_fn(|cx| match catch(|| timer.as_mut().poll(cx)) {
-                Ok(poll) => poll.map(|()| true),
-                Err(_) => Poll::Ready(false),
-            });
-            if has_fired.await {
+    pub(crate) async fn sleep(&self, mut duration: Duration) {
+        if let Some(mut timer) = pin!(tokio_timer(duration.min(LONGEST_SLEEP))).as_pin_mut() {
+            if poll_fn(|cx| poll_timer(timer.as_mut(), cx)).await {
                 return;
             }
-            remaining = remaining.min(deadline.duration_since(std::time::Instant::now().into()));
+            duration = duration.min(timer.deadline() - tokio_now());
         }
-        self.sleep_on_timer_thread(remaining).await;
+        self.sleep_on_timer_thread(duration).await;
     }
 
     /// Sleeps in real time, whatever runtime the caller is in. A wait that blocks its thread needs
@@ -125,6 +117,15 @@ impl Spawner {
             return crate::tests::shuttle::sleep().await;
         }
         futures_timer::Delay::new(duration.min(LONGEST_SLEEP)).await;
+    }
+}
+
+/// Gives false if the timer's runtime has shut down, which a caller's own future can outlive.
+fn poll_timer(timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> Poll<bool> {
+    // Work that is raced against the timer may use up the task's budget at every poll.
+    match catch(|| pin!(unconstrained(timer)).poll(cx)) {
+        Ok(poll) => poll.map(|()| true),
+        Err(_) => Poll::Ready(false),
     }
 }
 
@@ -147,4 +148,46 @@ fn tokio_timer(duration: Duration) -> Option<Sleep> {
         log_warning!("the Tokio runtime has no timers, so the cache uses a timer thread");
     }
     timer
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use futures::FutureExt;
+    use futures::executor::block_on;
+
+    use super::*;
+
+    const MOMENT: Duration = Duration::from_millis(20);
+
+    #[test]
+    fn a_sleep_needs_no_runtime_and_leaves_tokios_timer_in_use_for_the_next() {
+        let (spawner, began) = (Spawner::new(None), Instant::now());
+        block_on(spawner.sleep(MOMENT));
+        assert!(began.elapsed() >= MOMENT);
+
+        let mut paused = tokio::runtime::Builder::new_current_thread();
+        let paused = paused.enable_time().start_paused(true).build().unwrap();
+        paused.block_on(async {
+            let hour = Duration::from_secs(3600);
+            let slept = tokio::time::timeout(2 * hour, spawner.sleep(hour));
+            slept.await.unwrap();
+        });
+    }
+
+    #[test]
+    fn a_sleep_outlives_the_runtime_that_it_began_on() {
+        let (spawner, began) = (Spawner::new(None), Instant::now());
+        let mut sleep = pin!(spawner.sleep(MOMENT));
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        if runtime
+            .block_on(async { sleep.as_mut().now_or_never() })
+            .is_none()
+        {
+            drop(runtime);
+            block_on(sleep);
+        }
+        assert!(began.elapsed() >= MOMENT);
+    }
 }
