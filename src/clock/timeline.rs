@@ -2,8 +2,11 @@
 //!
 //! Reading the exact clock costs a hit as much as the lookup. So a hit first asks the kernel's
 //! coarse clock, which with a wide margin can prove a deadline to be ahead, and reads the exact one
-//! only near it. Tokio's time can be paused only on a current-thread runtime, so the coarse clock
-//! is used only while the cache's background task runs on a multi-thread one.
+//! only near it.
+//!
+//! The kernel's clocks know nothing of Tokio's paused time, which needs a current-thread runtime. So
+//! they are used only while the background task is on a multi-thread runtime, or while neither the
+//! cache nor the caller has a runtime at all.
 
 use std::sync::Arc;
 use std::sync::atomic::{
@@ -35,7 +38,7 @@ pub(crate) struct Timeline {
 
 impl Timeline {
     pub(crate) fn new(custom: Option<Arc<dyn Clock>>) -> Self {
-        Self {
+        let timeline = Self {
             origin: custom
                 .as_ref()
                 .map_or_else(|| tokio_now().into_std(), Clock::now),
@@ -44,7 +47,9 @@ impl Timeline {
             use_coarse: AtomicBool::new(false),
             kernel_offset: AtomicU64::new(0),
             tokio: TokioClock::default(),
-        }
+        };
+        timeline.align_with_kernel();
+        timeline
     }
 
     pub(crate) fn is_custom(&self) -> bool {
@@ -53,7 +58,7 @@ impl Timeline {
 
     /// The exact time.
     pub(crate) fn now(&self) -> Nanos {
-        if self.use_coarse.load(Acquire) {
+        if self.use_coarse.load(Acquire) || self.has_no_runtime() {
             return match kernel::exact() {
                 Some(reading) => self.place_kernel_reading(reading),
                 None => self.place(Instant::now()),
@@ -68,7 +73,7 @@ impl Timeline {
     /// The time, if it is certainly before `deadline`. It may lag by a kernel tick.
     #[inline]
     pub(crate) fn now_if_before(&self, deadline: Nanos) -> Option<Nanos> {
-        if self.use_coarse.load(Acquire)
+        if (self.use_coarse.load(Acquire) || self.has_no_runtime())
             && let Some(reading) = kernel::coarse()
         {
             let roughly = self.place_kernel_reading(reading);
@@ -79,25 +84,36 @@ impl Timeline {
         Some(self.now()).filter(|&now| now < deadline)
     }
 
+    /// Whether real time applies because there is no other.
+    #[inline]
+    fn has_no_runtime(&self) -> bool {
+        !self.tokio.is_following() && !self.is_custom() && is_outside_runtime()
+    }
+
     /// Takes its time from `runtime`, where the background task now runs.
     pub(crate) fn follow(&self, runtime: &Runtime) {
-        if self.is_custom() {
-            return;
+        if !self.is_custom() {
+            let can_pause = runtime.is_current_thread();
+            self.use_coarse.store(!can_pause, Release);
+            self.tokio.follow(runtime.handle().filter(|_| can_pause));
         }
-        let can_pause = runtime.is_current_thread();
-        let now = self.place(Instant::now());
-        let offset = kernel::exact().map(|reading| now.wrapping_sub(reading));
-        self.kernel_offset.store(offset.unwrap_or(0), Relaxed);
-        self.use_coarse.store(!can_pause, Release);
-        self.tokio.follow(runtime.handle().filter(|_| can_pause));
     }
 
     /// Lets go of a runtime that has ended, keeping any lead that its paused clock had built up.
     pub(crate) fn unfollow(&self) {
         self.use_coarse.store(false, Relaxed);
-        let skew = self.skew.load(Relaxed);
         let lead = nanos(self.tokio.unfollow());
-        self.skew.store(skew.saturating_add(lead), Relaxed);
+        if lead > 0 {
+            let skew = self.skew.load(Relaxed).saturating_add(lead);
+            self.skew.store(skew, Relaxed);
+            self.align_with_kernel();
+        }
+    }
+
+    fn align_with_kernel(&self) {
+        let now = self.place(Instant::now());
+        let offset = kernel::exact().map(|reading| now.wrapping_sub(reading));
+        self.kernel_offset.store(offset.unwrap_or(0), Relaxed);
     }
 
     /// Notices if the calling task's runtime has been paused since it was first followed.
@@ -119,4 +135,10 @@ impl Timeline {
         // Centuries away, and short enough of `NEVER` that adding a margin cannot overflow.
         time.min(NEVER - START)
     }
+}
+
+/// Not inlined, so that a hit stays small.
+#[inline(never)]
+fn is_outside_runtime() -> bool {
+    tokio::runtime::Handle::try_current().is_err()
 }

@@ -68,11 +68,14 @@ impl TokioClock {
     pub(super) fn now(&self) -> Instant {
         match Thread::current() {
             Thread::InRuntime => tokio::time::Instant::now().into_std(),
-            _ if self.is_following.load(Acquire) => {
-                self.now_on(self.followed.lock().runtime.as_ref())
-            }
+            _ if self.is_following() => self.now_on(self.followed.lock().runtime.as_ref()),
             _ => Instant::now(),
         }
+    }
+
+    #[inline]
+    pub(super) fn is_following(&self) -> bool {
+        self.is_following.load(Acquire)
     }
 
     /// Follows a runtime that can be paused, or with `None` real time.

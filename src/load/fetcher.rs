@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use crossbeam_utils::CachePadded;
 use futures::future::BoxFuture;
 
 use super::AsyncCacheLoader;
@@ -10,8 +9,8 @@ use crate::error::BoxError;
 use crate::store::{Key, Loaded, Value, Weigher};
 use crate::util::striped::Striped;
 
-/// Each thread has its own handle, since one reference count would be written by every miss.
-pub(crate) struct Fetcher<K, V>(Striped<Arc<CachePadded<Handle<K, V>>>>);
+/// In a busy cache each thread has its own handle, since one reference count would be written by every miss.
+pub(crate) struct Fetcher<K, V>(Striped<Arc<Handle<K, V>>>);
 
 struct Handle<K, V> {
     loader: Arc<dyn AsyncCacheLoader<K, V>>,
@@ -23,10 +22,10 @@ impl<K: Key, V: Value> Fetcher<K, V> {
         let loader: Arc<dyn AsyncCacheLoader<K, V>> = Arc::new(loader);
         let weigher = weigher.cloned();
         Self(Striped::new(move || {
-            Arc::new(CachePadded::new(Handle {
+            Arc::new(Handle {
                 loader: loader.clone(),
                 weigher: weigher.clone(),
-            }))
+            })
         }))
     }
 

@@ -196,3 +196,54 @@ mod batch_window {
         });
     }
 }
+
+#[test]
+fn a_listeners_call_whose_wake_up_was_lost_with_its_poller_is_polled_again() {
+    let (removals, builder) = (Removals::new(), Builder::new());
+    let record = removals.clone();
+    let builder = builder.async_removal_listener(move |key, row, cause| {
+        let record = record.clone();
+        // This leaves its waker with the runtime, which drops it if `block_on` returns first.
+        tokio::task::yield_now().map(move |()| record.record(key, row, cause))
+    });
+    let idle = current_thread();
+    let cache = idle.block_on(async { builder.build_manual().unwrap() });
+    cache.insert_all([(1, (1, 0)); 2]);
+    on_another_thread(|| current_thread().block_on(async { cache.clean_up().now_or_never() }));
+    assert_eq!(cache.listener_backlog(), 1);
+
+    idle.block_on(settle());
+
+    assert_eq!(removals.take().len(), 1);
+}
+
+#[test]
+fn every_removal_is_reported_while_runtimes_come_and_go() {
+    must_end(|| {
+        let (lasting, clock) = (current_thread(), ManualClock::new());
+        let (cache, heard) = lasting.block_on(async { expiring(&clock) });
+        let visit = |key: u64| {
+            FLAVOURS[usize::from(key.is_multiple_of(8))]().block_on(async {
+                cache.insert_all([(key, (key, 0)); 2]);
+                for _ in 0..key % 3 {
+                    tokio::task::yield_now().await;
+                }
+                if key.is_multiple_of(5) {
+                    cache.clean_up().await;
+                }
+            });
+        };
+        thread::scope(|scope| {
+            for first in [0, 200, 400] {
+                scope.spawn(move || (first..first + 200).for_each(visit));
+            }
+            // On this thread the work is taken from the lasting runtime at once.
+            (600..800).for_each(visit);
+        });
+
+        clock.advance(DAY);
+
+        let removals = (0..1600).map(|_| next_removal(&lasting, &heard));
+        assert_eq!(removals.filter(|&(_, cause)| cause == Expired).count(), 800);
+    });
+}

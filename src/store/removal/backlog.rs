@@ -55,6 +55,8 @@ struct Queue {
     running: Option<Running>,
     /// Another poller found `running` taken, and must be woken when it is back.
     is_contended: bool,
+    /// A poller has left since the running calls were last all polled.
+    may_have_lost_wakers: bool,
 }
 
 #[derive(Default)]
@@ -93,6 +95,17 @@ impl Wake for Pollers {
     }
 }
 
+/// A call that yields leaves its waker with the runtime that polled it, which may end without using
+/// it. So when a poller leaves, those that remain poll every running call once.
+struct Poller<'a>(&'a Backlog);
+
+impl Drop for Poller<'_> {
+    fn drop(&mut self) {
+        self.0.queue.lock().may_have_lost_wakers = true;
+        self.0.pollers.0.notify_waiters();
+    }
+}
+
 impl Backlog {
     pub(super) fn new(context: Arc<CacheContext>, concurrency: usize) -> Arc<Self> {
         let job = Job::new();
@@ -101,6 +114,7 @@ impl Backlog {
                 waiting: VecDeque::new(),
                 running: Some(Running::default()),
                 is_contended: false,
+                may_have_lost_wakers: false,
             }),
             length: AtomicU64::new(0),
             concurrency,
@@ -178,6 +192,7 @@ impl Backlog {
     }
 
     async fn deliver(&self, stop_when_empty: bool) {
+        let _poller = Poller(self);
         loop {
             let mut woken = pin!(self.pollers.0.notified());
             match self.step() {
@@ -198,6 +213,10 @@ impl Backlog {
             queue.is_contended = true;
             return Step::Blocked;
         };
+        if std::mem::take(&mut queue.may_have_lost_wakers) {
+            // A call that is added anew is polled without having been woken.
+            running.calls = std::mem::take(&mut running.calls).into_iter().collect();
+        }
         let mut taken = 0;
         while taken < SLICE
             && running.calls.len() < self.concurrency

@@ -27,21 +27,20 @@
 //! - **No wake-up is lost.** A waker changes some state and then calls [`TaskSlot::wake`]. The
 //!   active task clears its `is_woken` flag before it polls the work, which then reads that state.
 
-use std::future::poll_fn;
-use std::pin::pin;
+mod task;
+
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock, Weak};
-use std::task::Poll;
 use std::time::Duration;
 
-use futures::future::{BoxFuture, select};
-use futures::task::AtomicWaker;
+use futures::future::BoxFuture;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
+use self::task::{Task, TaskHandle};
 use super::Spawner;
-use crate::util::runtime::{Runtime, is_in_task};
+use crate::util::runtime::Runtime;
 use crate::util::striped::thread_number;
 use crate::util::sync::{Mutex, interleave};
 
@@ -167,9 +166,9 @@ impl TaskSlot {
         let mut tasks = self.tasks.lock();
         let caller = caller.filter(|_| !tasks.is_closed);
         let own = caller.map(|runtime| self.register(&mut tasks, runtime, &*work));
-        let own_was_asleep = |(own, _): &(Arc<TaskHandle>, _)| !own.is_woken.load(SeqCst);
-        let wakes_own = should_wake && own.as_ref().is_some_and(own_was_asleep);
-        let may_be_local = wakes_own && own.iter().any(|(own, _)| tasks.is_active(own));
+        // The caller's worker is about to wake the active task, and may then keep it to itself.
+        let wakes_locally = should_wake
+            && (own.iter()).any(|(own, _)| tasks.is_active(own) && !own.is_woken.load(SeqCst));
         if should_wake {
             // Standbys have nothing to watch unless the active task can go idle.
             match tasks.watched() {
@@ -188,7 +187,7 @@ impl TaskSlot {
             };
             own.runtime.spawn(task.run());
         }
-        if is_new || may_be_local {
+        if is_new || wakes_locally {
             own.release_from_this_worker();
         }
     }
@@ -284,156 +283,5 @@ impl Term {
     /// Wakes the task that is active now, without offering the caller's runtime for the work.
     pub(crate) fn wake_successor(&self) {
         self.slot.visit(None, true);
-    }
-}
-
-/// What the slot knows of one runtime's task.
-struct TaskHandle {
-    runtime: Runtime,
-    waker: AtomicWaker,
-    /// A wake-up is on its way, so another would add nothing.
-    is_woken: AtomicBool,
-    polls: AtomicU64,
-    /// The number of the thread that last polled the task, or that made it the active one.
-    thread: AtomicUsize,
-}
-
-impl TaskHandle {
-    fn new(runtime: Runtime) -> Arc<Self> {
-        Arc::new(Self {
-            runtime,
-            waker: AtomicWaker::new(),
-            is_woken: AtomicBool::new(false),
-            polls: AtomicU64::new(0),
-            thread: AtomicUsize::new(thread_number()),
-        })
-    }
-
-    fn wake(&self) {
-        if !self.is_woken.swap(true, SeqCst) {
-            self.waker.wake();
-        }
-    }
-
-    /// Tokio keeps the task that a worker woke last in a slot that other workers cannot steal from.
-    /// If the caller then loops on the cache without yielding, the task would never run. Spawning an
-    /// empty task moves it out of that slot, and wakes an idle worker for it.
-    fn release_from_this_worker(&self) {
-        let is_own = |current: Runtime| current.is(&self.runtime);
-        if is_in_task()
-            && !self.runtime.is_current_thread()
-            && Runtime::current().is_some_and(is_own)
-        {
-            let nothing: BoxFuture<'static, ()> = Box::pin(async {});
-            self.runtime.spawn(nothing);
-        }
-    }
-}
-
-/// One runtime's task. It leaves the slot when it is dropped, whether or not it ever ran.
-struct Task {
-    slot: Arc<TaskSlot>,
-    handle: Arc<TaskHandle>,
-    work: Arc<dyn Work>,
-}
-
-impl Task {
-    fn run(self) -> BoxFuture<'static, ()> {
-        Box::pin(async move {
-            while let Some((term, is_active)) = self.next_role() {
-                if !is_active {
-                    self.poll_during(&term, false, Box::pin(self.stand_by(&term)))
-                        .await;
-                } else if self
-                    .poll_during(&term, true, self.work.clone().run(term.clone()))
-                    .await
-                {
-                    return self.slot.close();
-                }
-            }
-        })
-    }
-
-    /// The current term, and whether this task is the active one. `None` if it should end.
-    fn next_role(&self) -> Option<(Term, bool)> {
-        let mut tasks = self.slot.tasks.lock();
-        if tasks.active.is_none() && !tasks.is_closed {
-            self.slot
-                .start_term(&mut tasks, Some(&self.handle), &*self.work);
-        }
-        let is_active = tasks.is_active(&self.handle);
-        (is_active || !tasks.is_closed).then(|| (self.slot.current_term(), is_active))
-    }
-
-    /// Polls `role` until it returns, which gives true, or until this task's role may have changed.
-    fn poll_during<'a>(
-        &'a self,
-        term: &'a Term,
-        is_active: bool,
-        mut role: BoxFuture<'a, ()>,
-    ) -> impl Future<Output = bool> {
-        poll_fn(move |cx| {
-            let handle = &self.handle;
-            handle.waker.register(cx.waker());
-            handle.polls.fetch_add(1, Relaxed);
-            handle.thread.store(thread_number(), Relaxed);
-            if is_active {
-                handle.is_woken.store(false, SeqCst);
-            } else if self.slot.tasks.lock().is_closed {
-                return Poll::Ready(false);
-            }
-            if term.is_current() && role.as_mut().poll(cx).is_ready() {
-                return Poll::Ready(true);
-            }
-            // Checked again, because this runtime may go idle before the next poll.
-            if term.is_current() {
-                Poll::Pending
-            } else {
-                Poll::Ready(false)
-            }
-        })
-    }
-
-    /// Watches the active task, and returns after taking over from it.
-    async fn stand_by(&self, term: &Term) {
-        let (slot, own) = (&*self.slot, &self.handle);
-        let Some(active) = slot.tasks.lock().watched().cloned() else {
-            return std::future::pending().await;
-        };
-        loop {
-            // The flag stays set during the check, so a busy cache wakes a standby only now and then.
-            own.is_woken.store(true, SeqCst);
-            let polls = active.polls.load(Relaxed);
-            active.waker.wake();
-            slot.spawner.sleep(self.work.patience()).await;
-            if active.polls.load(Relaxed) == polls || !own.runtime.is_current_thread() {
-                break;
-            }
-
-            own.is_woken.store(false, SeqCst);
-            let woken = poll_fn(|_| match own.is_woken.load(SeqCst) {
-                true => Poll::Ready(()),
-                false => Poll::Pending,
-            });
-            match self.work.next_check() {
-                Some(wait) => drop(select(woken, pin!(slot.spawner.sleep(wait))).await),
-                None => woken.await,
-            }
-        }
-        let mut tasks = slot.tasks.lock();
-        if slot.term.load(SeqCst) == term.number && !tasks.is_closed {
-            slot.start_term(&mut tasks, Some(own), &*self.work);
-        }
-    }
-}
-
-impl Drop for Task {
-    fn drop(&mut self) {
-        let mut tasks = self.slot.tasks.lock();
-        tasks.all.retain(|task| !Arc::ptr_eq(task, &self.handle));
-        self.slot.forget_callers();
-        if tasks.is_active(&self.handle) {
-            self.slot.start_term(&mut tasks, None, &*self.work);
-        }
     }
 }
