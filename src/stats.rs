@@ -203,7 +203,7 @@ impl Recorder {
 }
 
 impl Recording {
-    #[inline]
+    #[inline(always)]
     fn add(&self, counter: Counter, amount: u64) {
         // A lone writer needs no locked instruction, which would cost a hit a tenth of its time.
         if let Some(counters) = self.stripes.private() {
@@ -217,6 +217,7 @@ impl Recording {
         }
     }
 
+    #[cold]
     fn add_to_shared_stripe(&self, counter: Counter, amount: u64) {
         let add = |count: u64| Some(count.saturating_add(amount));
         let _ = self.stripes.local()[counter as usize].fetch_update(Relaxed, Relaxed, add);

@@ -50,10 +50,7 @@ impl<T> Striped<T> {
     /// The calling thread's stripe, if it has one that no other thread can be using.
     #[inline]
     pub(crate) fn private(&self) -> Option<&T> {
-        let stripe = self
-            .table
-            .get()?
-            .get(thread_number().wrapping_add(COMMON))?;
+        let stripe = self.table.get()?.get(NUMBER.get() + COMMON)?;
         stripe.get().map(|stripe| &***stripe)
     }
 
@@ -73,7 +70,7 @@ impl<T> Striped<T> {
             return &self.first;
         };
         let number = thread_number();
-        let private = table.get(number.wrapping_add(COMMON));
+        let private = table.get(number + COMMON);
         let stripe = private.unwrap_or(&table[number % COMMON]);
         stripe.get_or_init(|| Box::new((self.make)().into()))
     }
@@ -109,10 +106,10 @@ impl UseRate {
     }
 }
 
-const UNNUMBERED: usize = usize::MAX;
-/// For a thread that has given its number back, and is still running destructors. It is beyond
-/// every table, so such a thread has no private stripe.
-const EXITING: usize = usize::MAX / 2;
+/// These two are beyond every table, so such a thread has no private stripe.
+const UNNUMBERED: usize = usize::MAX / 2;
+/// For a thread that has given its number back, and is still running destructors.
+const EXITING: usize = UNNUMBERED - 1;
 
 static NUMBERS: Mutex<Numbers> = Mutex::new(Numbers {
     issued: 0,
