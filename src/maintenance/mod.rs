@@ -133,7 +133,7 @@ impl Maintainer {
         });
         match &self.backlog {
             _ if reported.as_mut().now_or_never().is_some() => {}
-            Some(backlog) => drop(select(pin!(self.ensure_delivery(backlog)), reported).await),
+            Some(backlog) => _ = select(pin!(self.ensure_delivery(backlog)), reported).await,
             None => reported.await,
         }
     }

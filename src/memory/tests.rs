@@ -8,34 +8,34 @@ const MIB: u64 = 1024 * 1024;
 const V1_UNLIMITED_MIB: u64 = i64::MAX as u64 / MIB;
 
 /// A fake file system. Amounts are in MiB, and the system has 10,000.
-struct Spawner(TempDir);
+struct Machine(TempDir);
 
-impl Spawner {
+impl Machine {
     fn empty() -> Self {
         Self(TempDir::new().unwrap())
     }
 
     fn in_v2(cgroup: &str) -> Self {
-        let host = Self::empty();
-        host.set_available(5_000);
-        host.write("proc/self/cgroup", &format!("0::{cgroup}\n"));
-        host.write(
+        let machine = Self::empty();
+        machine.set_available(5_000);
+        machine.write("proc/self/cgroup", &format!("0::{cgroup}\n"));
+        machine.write(
             "proc/self/mountinfo",
             "22 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
              30 22 0:26 / /cg rw shared:4 - cgroup2 cgroup2 rw,nsdelegate\n",
         );
-        host
+        machine
     }
 
     /// Version 2 is mounted too, without the memory controller.
     fn in_v1(cgroup: &str, mounted_subtree: &str) -> Self {
-        let host = Self::empty();
-        host.set_available(5_000);
-        host.write(
+        let machine = Self::empty();
+        machine.set_available(5_000);
+        machine.write(
             "proc/self/cgroup",
             &format!("0::/\n5:cpu,cpuacct:/other\n4:blkio,memory:{cgroup}\n"),
         );
-        host.write(
+        machine.write(
             "proc/self/mountinfo",
             &format!(
                 "31 22 0:27 / /unified rw - cgroup2 cgroup2 rw\n\
@@ -43,7 +43,7 @@ impl Spawner {
                  33 22 0:29 {mounted_subtree} /cg rw - cgroup cgroup rw,blkio,memory\n"
             ),
         );
-        host
+        machine
     }
 
     fn write(&self, path: &str, contents: &str) {
@@ -81,25 +81,25 @@ impl Spawner {
 
 #[test]
 fn there_is_no_signal_without_readable_figures() {
-    let host = Spawner::empty();
-    assert!(signal_under(host.0.path()).is_none());
-    host.write("proc/meminfo", "MemTotal: lots\n");
-    assert!(signal_under(host.0.path()).is_none());
+    let machine = Machine::empty();
+    assert!(signal_under(machine.0.path()).is_none());
+    machine.write("proc/meminfo", "MemTotal: lots\n");
+    assert!(signal_under(machine.0.path()).is_none());
 }
 
 #[test]
 fn the_system_is_under_pressure_below_a_tenth() {
-    let host = Spawner::empty();
-    host.set_available(1_000);
-    assert!(!host.is_under_pressure());
-    host.set_available(999);
-    assert!(host.is_under_pressure());
+    let machine = Machine::empty();
+    machine.set_available(1_000);
+    assert!(!machine.is_under_pressure());
+    machine.set_available(999);
+    assert!(machine.is_under_pressure());
 }
 
 #[test]
 fn one_signal_follows_usage_and_limits_as_they_change() {
-    let host = Spawner::in_v2("/app");
-    let signal = signal_under(host.0.path()).unwrap();
+    let machine = Machine::in_v2("/app");
+    let signal = signal_under(machine.0.path()).unwrap();
     assert!(!signal());
     for (used, limit, expected) in [
         (900, 1_000, false),
@@ -107,31 +107,31 @@ fn one_signal_follows_usage_and_limits_as_they_change() {
         (901, 2_000, false),
         (901, 500, true),
     ] {
-        host.set_v2("cg/app", used, limit);
+        machine.set_v2("cg/app", used, limit);
         assert_eq!(signal(), expected, "{used} of {limit}");
     }
-    fs::remove_dir_all(host.0.path()).unwrap();
+    fs::remove_dir_all(machine.0.path()).unwrap();
     assert!(!signal());
 }
 
 #[test]
 fn a_cgroup_limit_takes_the_place_of_the_system() {
-    let host = Spawner::in_v2("/app");
-    host.set_v2("cg/app", 100, 1_000);
-    host.set_available(500);
-    assert!(!host.is_under_pressure());
+    let machine = Machine::in_v2("/app");
+    machine.set_v2("cg/app", 100, 1_000);
+    machine.set_available(500);
+    assert!(!machine.is_under_pressure());
 }
 
 #[test]
 fn a_limit_that_cannot_be_reached_leaves_it_to_the_system() {
-    let v2 = Spawner::in_v2("/app");
+    let v2 = Machine::in_v2("/app");
     v2.set_available(500);
     v2.set_v2("cg/app", 100, 20_000);
     assert!(v2.is_under_pressure());
     v2.write("cg/app/memory.max", "max\n");
     assert!(v2.is_under_pressure());
 
-    let v1 = Spawner::in_v1("/app", "/");
+    let v1 = Machine::in_v1("/app", "/");
     v1.set_available(500);
     v1.set_v1("cg/app", 100, V1_UNLIMITED_MIB);
     assert!(v1.is_under_pressure());
@@ -139,14 +139,14 @@ fn a_limit_that_cannot_be_reached_leaves_it_to_the_system() {
 
 #[test]
 fn inactive_file_cache_is_available() {
-    let v2 = Spawner::in_v2("/app");
+    let v2 = Machine::in_v2("/app");
     v2.set_v2("cg/app", 990, 1_000);
     v2.write("cg/app/memory.stat", "active_file 500000000\n");
     assert!(v2.is_under_pressure());
     v2.write("cg/app/memory.stat", "anon 1\ninactive_file 500000000\n");
     assert!(!v2.is_under_pressure());
 
-    let v1 = Spawner::in_v1("/app", "/");
+    let v1 = Machine::in_v1("/app", "/");
     v1.set_v1("cg/app", 990, 1_000);
     assert!(v1.is_under_pressure());
     v1.write(
@@ -158,43 +158,43 @@ fn inactive_file_cache_is_available() {
 
 #[test]
 fn the_ancestor_with_least_room_decides() {
-    let host = Spawner::in_v2("/pods/pod/app");
-    host.set_v2("cg/pods/pod/app", 100, 500);
-    host.set_v2("cg/pods", 7_900, 8_000);
-    assert!(host.is_under_pressure());
-    host.set_v2("cg/pods", 7_300, 8_000);
-    assert!(!host.is_under_pressure());
+    let machine = Machine::in_v2("/pods/pod/app");
+    machine.set_v2("cg/pods/pod/app", 100, 500);
+    machine.set_v2("cg/pods", 7_900, 8_000);
+    assert!(machine.is_under_pressure());
+    machine.set_v2("cg/pods", 7_300, 8_000);
+    assert!(!machine.is_under_pressure());
 }
 
 #[test]
 fn a_cgroup_namespace_has_its_limit_at_the_mount_point() {
-    let host = Spawner::in_v2("/");
-    host.set_v2("cg", 950, 1_000);
-    assert!(host.is_under_pressure());
+    let machine = Machine::in_v2("/");
+    machine.set_v2("cg", 950, 1_000);
+    assert!(machine.is_under_pressure());
 }
 
 #[test]
 fn a_cgroup_outside_the_namespace_is_not_guessed_at() {
-    let host = Spawner::in_v2("/../elsewhere");
-    host.set_v2("cg", 950, 1_000);
-    assert!(!host.is_under_pressure());
+    let machine = Machine::in_v2("/../elsewhere");
+    machine.set_v2("cg", 950, 1_000);
+    assert!(!machine.is_under_pressure());
 }
 
 #[test]
 fn a_mounted_subtree_is_taken_off_the_path() {
-    let host = Spawner::in_v1(r"/machine/my\x2dbox/app", r"/machine/my\134x2dbox");
-    host.set_v1("cg/app", 950, 1_000);
-    assert!(host.is_under_pressure());
+    let machine = Machine::in_v1(r"/machine/my\x2dbox/app", r"/machine/my\134x2dbox");
+    machine.set_v1("cg/app", 950, 1_000);
+    assert!(machine.is_under_pressure());
 }
 
 #[test]
 fn a_hidden_ancestors_limit_counts_in_version_1() {
-    let host = Spawner::in_v1("/docker/abc", "/docker/abc");
-    host.set_v1("cg", 950, V1_UNLIMITED_MIB);
-    assert!(!host.is_under_pressure());
+    let machine = Machine::in_v1("/docker/abc", "/docker/abc");
+    machine.set_v1("cg", 950, V1_UNLIMITED_MIB);
+    assert!(!machine.is_under_pressure());
     let statistics = format!("hierarchical_memory_limit {}\n", 1_000 * MIB);
-    host.write("cg/memory.stat", &statistics);
-    assert!(host.is_under_pressure());
+    machine.write("cg/memory.stat", &statistics);
+    assert!(machine.is_under_pressure());
 }
 
 #[test]

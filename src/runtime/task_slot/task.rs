@@ -143,7 +143,7 @@ impl Task {
                 false => Poll::Pending,
             });
             match self.work.next_check() {
-                Some(wait) => drop(select(woken, pin!(slot.spawner.sleep(wait))).await),
+                Some(wait) => _ = select(woken, pin!(slot.spawner.sleep(wait))).await,
                 None => woken.await,
             }
         }
