@@ -14,6 +14,8 @@ pub(crate) struct Levels {
     pub weighted_size: u64,
     pub loads_in_flight: u64,
     pub listener_backlog: u64,
+    /// `None` for a cache that has no shared tier.
+    pub is_shared_tier_up: Option<bool>,
 }
 
 /// Each metric is registered anew, so that a recorder installed after the cache was built sees it.
@@ -78,5 +80,11 @@ pub(crate) fn publish(cache: &str, stats: &CacheStats, levels: &Levels) {
     } {
         describe_gauge!(name, help);
         gauge!(name, &labels).set(level as f64);
+    }
+
+    if let Some(is_up) = levels.is_shared_tier_up {
+        let name = "larder_shared_tier_up";
+        describe_gauge!(name, "1 while the shared tier is working, and otherwise 0.");
+        gauge!(name, &labels).set(u8::from(is_up));
     }
 }

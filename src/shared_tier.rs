@@ -25,6 +25,28 @@ pub(crate) enum Purpose {
     Background,
 }
 
+/// What a shared invalidation drops.
+pub(crate) enum Scope<K> {
+    Keys(Vec<K>),
+    #[allow(dead_code)]
+    Tag(String),
+    Everything,
+}
+
+impl<K: Key> Scope<K> {
+    /// Drops this process's own entries.
+    pub(crate) fn invalidate_in<V: Value>(&self, store: &Store<K, V>) {
+        match self {
+            Self::Keys(keys) => {
+                for key in keys {
+                    store.invalidate(&store.keys.probe(key));
+                }
+            }
+            Self::Tag(_) | Self::Everything => store.invalidate_all(),
+        }
+    }
+}
+
 /// A tier's settings, from which each cache that a builder makes opens its own.
 pub(crate) trait TierOpener<K, V>: Send + Sync {
     /// What is wrong with the settings, if anything.
@@ -62,8 +84,11 @@ pub(crate) trait SharedTier<K, V>: Send + Sync {
     /// Has an invalidation delivered in the background.
     fn defer(&self, keys: &[K]);
 
-    /// Drops a key here and everywhere else, on a task that no caller can cancel.
-    fn invalidate_everywhere(self: Arc<Self>, key: K) -> BoxFuture<'static, Result<(), Error>>;
+    /// Drops entries here and everywhere else, on a task that no caller can cancel.
+    fn invalidate_everywhere(&self, scope: Scope<K>) -> BoxFuture<'static, Result<(), Error>>;
+
+    /// Whether every server answers, invalidations are being heard, and none waits to be delivered.
+    fn is_up(&self) -> bool;
 }
 
 /// Where the keys go that the tier cannot answer. It is dropped once there are no more.

@@ -72,6 +72,7 @@ impl<K: Key, V: Value> Contents for Loads<K, V> {
             weighted_size: self.store.weighted_size(),
             loads_in_flight: self.store.loads_in_flight(),
             listener_backlog: self.store.listeners.backlog(),
+            is_shared_tier_up: self.tier.as_ref().map(|tier| tier.is_up()),
         }
     }
 }

@@ -1,19 +1,20 @@
 //! Keys that are being loaded under a lease: renewing it, and sharing the outcome.
 //!
-//! A loader's answer goes to the tier first and to its waiters second, so that once a `get` has
-//! returned, its process may exit without leaving the others a lease to wait out.
+//! A source's answer goes to Redis first and to its waiters second. So once a `get` has returned, its
+//! process may exit without leaving the others a lease to wait out.
 
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::{Either, select};
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tracing::Instrument;
 
-use super::{Fill, Holder, Name, Tier};
-use crate::jobs::JobId;
-use crate::store::{Answer, FlightGuard, Key, Value};
+use super::local::{Encoded, HeldAnswer, Requests};
+use super::redis::{Content, EncodedKey, Fill, Holder, NewCopy, TagMark};
+use super::state::{TagMarks, Tier};
+use super::tags::horizon;
 
 /// How long an answer waits for the rest of its batch, so that they share a round trip.
 const GATHERING: Duration = Duration::from_millis(5);
@@ -21,132 +22,185 @@ const GATHERING: Duration = Duration::from_millis(5);
 /// A lease is renewed this many times in its length, so that it survives a late renewal.
 const RENEWALS: u32 = 3;
 
-struct Answered<K, V> {
-    position: usize,
-    guard: FlightGuard<K, V>,
-    answer: Answer<V>,
+/// Those who wait may not ask often enough to see a copy that lives for less than this.
+const SHORT_LIFE: Duration = Duration::from_millis(250);
+
+/// The leases that one round trip has won, until each has ended.
+pub(super) struct Leases {
+    tier: Arc<Tier>,
+    holder: Holder,
+    /// When `load_timeout` began to run.
+    asked_at: Option<tokio::time::Instant>,
+    /// A time before the source was asked for any of the keys.
+    won_at: Instant,
+    /// `None` once a key is answered.
+    keys: Vec<Option<EncodedKey>>,
+    /// Closes once every key is answered.
+    answers: UnboundedReceiver<(usize, Box<dyn HeldAnswer>)>,
 }
 
-/// The leases that one look has won.
-pub(super) struct Leases<K, V> {
-    names: Vec<Option<Name>>,
-    sender: UnboundedSender<Answered<K, V>>,
-    answers: UnboundedReceiver<Answered<K, V>>,
-}
-
-impl<K: Key, V: Value> Leases<K, V> {
-    pub fn new() -> Self {
-        let (sender, answers) = unbounded_channel();
-        Self {
-            names: Vec::new(),
-            sender,
-            answers,
-        }
-    }
-
-    pub fn add(&mut self, name: Name, guard: &mut FlightGuard<K, V>) {
-        let (position, sender) = (self.names.len(), self.sender.clone());
-        self.names.push(Some(name));
-        guard.intercept(move |mut guard, answer| {
-            // The loader has done its part, so to wait for this key is no longer to wait for it.
-            guard.assign(JobId::new());
-            let answered = Answered {
-                position,
-                guard,
-                answer,
-            };
-            if let Err(unsent) = sender.send(answered) {
-                unsent.0.guard.answer(unsent.0.answer);
-            }
-        });
-    }
-
-    /// Sees the leases to their end, on a task.
-    pub fn hold(
-        self,
-        tier: &Arc<Tier<K, V>>,
+impl Leases {
+    /// Sees the leases on some of `requests` to their end, on a task.
+    pub(super) fn hold(
+        tier: &Arc<Tier>,
         holder: Holder,
         asked_at: Option<tokio::time::Instant>,
+        requests: &mut dyn Requests,
+        leased: Vec<(usize, EncodedKey)>,
     ) {
-        if self.names.is_empty() {
-            return;
+        let (sender, answers) = unbounded_channel();
+        let mut keys = Vec::with_capacity(leased.len());
+        for (index, key) in leased {
+            requests.intercept(index, keys.len(), sender.clone());
+            keys.push(Some(key));
         }
-        let filler = Filler {
+        let leases = Self {
             tier: tier.clone(),
             holder,
             asked_at,
-            names: self.names,
-            answers: self.answers,
+            won_at: Instant::now(),
+            keys,
+            answers,
         };
-        tier.context.spawner.spawn(filler.run().in_current_span());
+        tier.context.spawner.spawn(leases.run().in_current_span());
     }
-}
 
-struct Filler<K, V> {
-    tier: Arc<Tier<K, V>>,
-    holder: Holder,
-    asked_at: Option<tokio::time::Instant>,
-    /// `None` once a key is answered.
-    names: Vec<Option<Name>>,
-    /// Closes once every key is answered.
-    answers: UnboundedReceiver<Answered<K, V>>,
-}
-
-impl<K: Key, V: Value> Filler<K, V> {
     async fn run(mut self) {
-        let (spawner, period) = (
-            self.tier.context.spawner.clone(),
-            self.tier.timing.lease / RENEWALS,
-        );
-        let mut renewed_at = Instant::now();
+        let spawner = self.tier.context.spawner.clone();
+        let period = self.tier.config.lease / RENEWALS;
+        let mut renewed_at = self.won_at;
         loop {
             let until_renewal = period.saturating_sub(renewed_at.elapsed());
             match spawner.within(until_renewal, self.answers.recv()).await {
                 Some(Some(first)) => {
-                    let mut answered = vec![first];
+                    let mut answers = vec![first];
                     let gather = async {
-                        while self.answers.recv_many(&mut answered, usize::MAX).await > 0 {}
+                        while self.answers.recv_many(&mut answers, usize::MAX).await > 0 {}
                     };
                     spawner.within(GATHERING, gather).await;
-                    self.share(answered).await;
+                    self.share(answers).await;
                 }
                 Some(None) => return,
                 None => {}
             }
             if renewed_at.elapsed() >= period {
                 renewed_at = Instant::now();
-                let names: Vec<_> = self.names.iter().flatten().cloned().collect();
-                self.tier.renew(self.holder, &names).await;
+                self.renew().await;
             }
         }
     }
 
-    async fn share(&mut self, answered: Vec<Answered<K, V>>) {
-        let fills = answered
-            .iter()
-            .filter_map(|answered| self.fill_for(answered));
-        let fills: Vec<_> = fills.collect();
-        let filled = pin!(self.tier.fill(self.holder, &fills));
+    async fn renew(&mut self) {
+        let keys: Vec<_> = self.keys.iter().flatten().map(|key| &key[..]).collect();
+        let (tier, remote) = (&self.tier, self.tier.started().await);
+        if let Err(fault) = remote.renew(&keys, self.holder, tier.config.lease).await {
+            tier.report(&fault);
+        }
+    }
+
+    /// The waiters get their answers when Redis has them, or when `load_timeout` is up.
+    async fn share(&mut self, answers: Vec<(usize, Box<dyn HeldAnswer>)>) {
+        let encode = |(position, answer): &(usize, Box<dyn HeldAnswer>)| {
+            Some((self.keys[*position].take()?, answer.encode()))
+        };
+        let results: Vec<_> = answers.iter().filter_map(encode).collect();
+        let filler = Filler {
+            tier: &self.tier,
+            holder: self.holder,
+            won_at: self.won_at,
+        };
+        let filled = pin!(filler.fill(&results));
         let overdue = pin!(self.tier.context.overdue(self.asked_at));
         let first = select(filled, overdue).await;
-        for Answered { guard, answer, .. } in answered {
-            guard.answer(answer);
+        for (_, answer) in answers {
+            answer.deliver();
         }
         if let Either::Right(((), filled)) = first {
             filled.await;
         }
     }
+}
 
-    fn fill_for(&mut self, answered: &Answered<K, V>) -> Option<Fill> {
-        let name = self.names[answered.position].take()?;
-        let copy = match &answered.answer {
-            // What may not be stored here may not come back by way of the tier either.
-            Ok(loaded) if !answered.guard.is_detached() => {
-                let value = loaded.as_ref().map(|loaded| &loaded.value);
-                self.tier.encode(&name, value)
+/// Turns the results of loads into fills.
+struct Filler<'a> {
+    tier: &'a Tier,
+    holder: Holder,
+    won_at: Instant,
+}
+
+/// Why a lease ends with no copy.
+enum NoCopy {
+    /// Those who wait would fare no better one at a time, so they load side by side.
+    Unshared,
+    /// One of those who wait takes over.
+    Withdrawn,
+}
+
+impl Filler<'_> {
+    async fn fill(&self, results: &[(EncodedKey, Encoded)]) {
+        let remote = self.tier.started().await;
+        let tags = results.iter().flat_map(|(_, result)| match result {
+            Encoded::Value(_, traits) => &traits.tags[..],
+            _ => &[],
+        });
+        let tags = tags.map(String::as_str).collect();
+        let marks = self.tier.read_marks(&remote, tags).await;
+
+        let fills = results.iter().map(|(key, result)| {
+            let (copy, is_unshared) = match self.copy_of(result, &marks) {
+                Ok((copy, life)) => (Some(copy), life < SHORT_LIFE),
+                Err(NoCopy::Unshared) => (None, true),
+                Err(NoCopy::Withdrawn) => (None, false),
+            };
+            Fill {
+                key,
+                copy,
+                is_unshared,
             }
-            _ => None,
+        });
+        if let Err(fault) = remote.fill(fills.collect(), self.holder).await {
+            self.tier.report(&fault);
+        }
+    }
+
+    /// The copy to store, and its life.
+    fn copy_of(&self, result: &Encoded, marks: &TagMarks) -> Result<(NewCopy, Duration), NoCopy> {
+        let config = &self.tier.config;
+        let unshared = |warning| {
+            self.tier.warn(warning);
+            Err(NoCopy::Unshared)
         };
-        Some(Fill { name, copy })
+        let (content, digest, life) = match result {
+            Encoded::Value(bytes, _) if bytes.len() > config.max_value_size => {
+                return unshared("a value is larger than `max_value_size`, so it is not shared");
+            }
+            Encoded::Value(bytes, traits) => {
+                let version = config.value_version;
+                let digest = self.digest_of(&traits.tags, marks)?;
+                let life = traits.lifetime.min(config.time_to_live);
+                (Content::Value { version, bytes }, digest, life)
+            }
+            // Only those who are waiting take an absence, so it need not last.
+            Encoded::Absent => (Content::Absent, 0, config.lease),
+            Encoded::Unserializable => {
+                return unshared("a value does not serialize, so it is not shared");
+            }
+            Encoded::Failed => return Err(NoCopy::Unshared),
+            Encoded::Withdrawn => return Err(NoCopy::Withdrawn),
+        };
+        Ok((NewCopy::new(&content, self.holder, digest, life), life))
+    }
+
+    /// Fails if any of `tags` may have been invalidated since the load began.
+    fn digest_of(&self, tags: &[String], marks: &TagMarks) -> Result<u32, NoCopy> {
+        if tags.is_empty() {
+            return Ok(0);
+        }
+        let marks = marks.of(tags).ok_or(NoCopy::Unshared)?;
+        let seen = self.tier.seen_marks.lock();
+        let is_current = self.won_at.elapsed() < horizon(self.tier.config.time_to_live)
+            && marks.iter().all(|&it| seen.is_before(it, self.won_at));
+        let digest = TagMark::digest(marks);
+        is_current.then_some(digest).ok_or(NoCopy::Withdrawn)
     }
 }

@@ -6,6 +6,7 @@ end
 if ARGV[3] ~= '' then
   redis.call('PUBLISH', ARGV[2], ARGV[3])
 end
--- Last, as a full Redis lets a script store only once it has written. An invalidation that
--- has been delivered does not fail for the mark's sake.
+-- This is last because a full Redis lets a script store only once it has written. An invalidation
+-- that has been delivered does not fail for the mark's sake.
 redis.pcall('SET', KEYS[1], '', 'PX', ARGV[1])
+return { 1 }

@@ -1,0 +1,251 @@
+//! The primaries in use, and which of them serves each slot.
+//!
+//! A single server, whether it is named by a URL or by sentinels, is a topology with one primary
+//! that serves every slot. So the rest of the tier is the same for all three.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use super::context::LinkContext;
+use super::endpoint::{Address, Endpoint};
+use super::fault::{Fault, FaultKind};
+use super::node::Node;
+use super::subscription::{Checks, Listeners, State, Subscription};
+use crate::util::sync::Mutex;
+
+pub(super) const SLOTS: u16 = 16_384;
+
+/// In the table of slots: no primary serves it.
+const UNSERVED: u16 = u16::MAX;
+/// In the table of slots: it has moved to a primary that the topology does not list yet.
+const MOVING: u16 = u16::MAX - 1;
+
+/// How long the connection to a server that is not a primary is kept after its last use.
+const GUEST_LIFE: Duration = Duration::from_secs(10);
+
+/// A primary, as the topology describes it.
+pub(super) struct Shard {
+    /// Its id in a cluster. It is empty for a single server.
+    pub id: String,
+    pub endpoint: Endpoint,
+    pub slots: Vec<RangeInclusive<u16>>,
+}
+
+pub(super) struct Primary {
+    pub id: String,
+    pub address: Address,
+    pub node: Arc<Node>,
+    subscription: Subscription,
+}
+
+#[derive(Default)]
+struct Routes {
+    /// Empty until the topology is known.
+    primaries: Vec<Arc<Primary>>,
+    /// For each slot, an index into `primaries`. It is empty for a single server.
+    slots: Vec<u16>,
+    /// Why the topology is not known, once an attempt to learn it has failed.
+    fault: Option<Fault>,
+    /// How many primaries have left the topology.
+    departures: u64,
+    /// Servers that hold keys without being primaries yet, and when each was last used.
+    guests: HashMap<Address, (Arc<Node>, Instant)>,
+    /// The server that a redirection last named, if the topology does not list it.
+    unlisted: Option<Address>,
+}
+
+/// How a link stands for one cache.
+pub(crate) struct Status {
+    /// Every primary has been subscribed to, or has failed an attempt.
+    pub is_settled: bool,
+    /// The serial numbers of the subscriptions that work.
+    pub subscriptions: Vec<u64>,
+    /// How many primaries have left the topology.
+    pub departures: u64,
+    /// What is wrong, if anything is.
+    pub fault: Option<Fault>,
+}
+
+pub(super) struct Router {
+    pub context: Arc<LinkContext>,
+    pub listeners: watch::Sender<Listeners>,
+    checks: Checks,
+    routes: Mutex<Routes>,
+}
+
+impl Router {
+    pub(super) fn new(context: LinkContext, follows_address: bool) -> Arc<Self> {
+        Arc::new(Self {
+            context: Arc::new(context),
+            listeners: watch::Sender::default(),
+            checks: Checks {
+                follows_address,
+                beats_per_echo: Arc::default(),
+            },
+            routes: Mutex::default(),
+        })
+    }
+
+    /// Adopts a topology. Only one task calls this.
+    pub(super) fn install(&self, shards: Vec<Shard>) {
+        let before = self.primaries();
+        let mut slots = Vec::new();
+        if self.context.is_cluster {
+            slots.resize(SLOTS.into(), UNSERVED);
+        }
+        let (mut primaries, mut kept) = (Vec::new(), 0);
+        for (index, shard) in (0..).zip(shards) {
+            for slot in shard.slots.iter().cloned().flatten() {
+                slots[usize::from(slot)] = index;
+            }
+            let address = shard.endpoint.address();
+            let is_same = |old: &&Arc<Primary>| old.id == shard.id && old.address == address;
+            let old = before.iter().find(is_same).cloned();
+            kept += usize::from(old.is_some());
+            primaries.push(old.unwrap_or_else(|| self.start_primary(shard)));
+        }
+        if !before.is_empty() && kept < primaries.len() {
+            self.context.server_changes.fetch_add(1, SeqCst);
+        }
+        self.checks.beats_per_echo.store(primaries.len(), Relaxed);
+
+        let mut routes = self.routes.lock();
+        (routes.primaries, routes.slots, routes.fault) = (primaries, slots, None);
+        routes.departures += (before.len() - kept) as u64;
+        routes
+            .guests
+            .retain(|_, (_, used)| used.elapsed() < GUEST_LIFE);
+        drop(routes);
+        self.context.notify_change();
+    }
+
+    fn start_primary(&self, Shard { id, endpoint, .. }: Shard) -> Arc<Primary> {
+        let address = endpoint.address();
+        let node = Node::start(&self.context, endpoint);
+        let (listeners, checks) = (self.listeners.subscribe(), self.checks.clone());
+        let subscription =
+            Subscription::start(&self.context, node.clone(), id.clone(), listeners, checks);
+        Arc::new(Primary {
+            id,
+            address,
+            node,
+            subscription,
+        })
+    }
+
+    /// Notes that the topology could not be learned. One that is already known stays in use.
+    pub(super) fn discovery_failed(&self, fault: Fault) {
+        let mut routes = self.routes.lock();
+        if routes.primaries.is_empty() {
+            routes.fault = Some(fault);
+        }
+        drop(routes);
+        self.context.count_failure();
+    }
+
+    pub(super) fn primaries(&self) -> Vec<Arc<Primary>> {
+        self.routes.lock().primaries.clone()
+    }
+
+    pub(super) fn are_nodes_up(&self) -> bool {
+        let primaries = self.primaries();
+        !primaries.is_empty() && primaries.iter().all(|it| it.node.fault().is_none())
+    }
+
+    /// The primary that serves `slot`, or `None` if that is about to be learned.
+    pub(super) fn try_primary_for(&self, slot: u16) -> Option<Result<Arc<Primary>, Fault>> {
+        let routes = self.routes.lock();
+        if routes.primaries.is_empty() {
+            return routes.fault.as_ref().map(|fault| Err(fault.skipped()));
+        }
+        match routes.slots.get(usize::from(slot)).copied().unwrap_or(0) {
+            MOVING => None,
+            UNSERVED => {
+                let text = "no primary of the cluster serves the key's slot";
+                Some(Err(Fault::new(FaultKind::Refused, text)))
+            }
+            index => Some(Ok(routes.primaries[usize::from(index)].clone())),
+        }
+    }
+
+    /// Each attempt to learn the topology has a time limit, and so this has one too.
+    pub(super) async fn primary_for(&self, slot: u16) -> Result<Arc<Primary>, Fault> {
+        if let Some(known) = self.try_primary_for(slot) {
+            return known;
+        }
+        let mut changed = self.context.changed.subscribe();
+        let learned = async {
+            loop {
+                if let Some(known) = self.try_primary_for(slot) {
+                    return known;
+                }
+                let _ = changed.changed().await;
+            }
+        };
+        let limit = self.context.timing.timeout.saturating_mul(3);
+        self.context.limit(limit, learned).await
+    }
+
+    /// Acts on a `MOVED` redirection.
+    pub(super) fn slot_moved(&self, slot: u16, to: Address) {
+        let mut routes = self.routes.lock();
+        let index = routes.primaries.iter().position(|it| it.address == to);
+        if let Some(entry) = routes.slots.get_mut(usize::from(slot)) {
+            *entry = index.map_or(MOVING, |index| index as u16);
+        }
+        if index.is_none() {
+            routes.unlisted = Some(to);
+            self.context.check_topology.notify_one();
+        }
+    }
+
+    /// The server that is best placed to describe a change which a redirection has revealed.
+    pub(super) fn take_unlisted(&self) -> Option<Address> {
+        self.routes.lock().unlisted.take()
+    }
+
+    /// The node at `address`, which need not be a primary: a new node receives keys before it has
+    /// a slot. `like` says how to log in to it.
+    pub(super) fn node_at(&self, address: Address, like: &Endpoint) -> Arc<Node> {
+        let mut routes = self.routes.lock();
+        if let Some(primary) = routes.primaries.iter().find(|it| it.address == address) {
+            return primary.node.clone();
+        }
+        if let Some((node, used)) = routes.guests.get_mut(&address) {
+            *used = Instant::now();
+            return node.clone();
+        }
+        drop(routes);
+        let node = Node::start(&self.context, like.at(&address));
+        let guest = (node.clone(), Instant::now());
+        self.routes.lock().guests.insert(address, guest);
+        node
+    }
+
+    pub(super) fn status(&self, listener: u64) -> Status {
+        let routes = self.routes.lock();
+        let mut status = Status {
+            is_settled: !routes.primaries.is_empty() || routes.fault.is_some(),
+            subscriptions: Vec::new(),
+            departures: routes.departures,
+            fault: routes.fault.clone(),
+        };
+        for primary in &routes.primaries {
+            status.fault = status.fault.or_else(|| primary.node.fault());
+            match primary.subscription.state() {
+                State::Live {
+                    serial,
+                    latest_listener,
+                } if latest_listener >= listener => status.subscriptions.push(serial),
+                State::Live { .. } | State::Connecting => status.is_settled = false,
+                State::Lost(fault) => status.fault = status.fault.or(Some(fault)),
+            }
+        }
+        status
+    }
+}

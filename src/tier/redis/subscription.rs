@@ -1,0 +1,303 @@
+//! Hearing one primary's invalidations, and proving that they still arrive.
+//!
+//! Redis keeps no messages, so a subscription that has stopped must be noticed and made again. The
+//! caches then drop their entries. Three checks run side by side:
+//!
+//! - A `PING` shows that the connection is alive. An error is an answer too.
+//! - An *echo* is published on the connection that carries this process's invalidations, and must
+//!   come back. A `PING` alone goes on succeeding on a server that nobody publishes to any more.
+//! - Where only an address names the primary, an echo is also published on a new connection. The
+//!   address may have moved, and left both of the old connections on a server that looks healthy.
+
+use std::collections::{HashMap, HashSet};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use futures::future::{pending, select_all};
+use futures::{FutureExt, StreamExt};
+use redis::aio::{PubSubSink, PubSubStream};
+use redis::{Cmd, Value};
+use tokio::sync::{mpsc, watch};
+
+use super::call::Call;
+use super::context::{LinkContext, RETRY, TaskGuard};
+use super::fault::Fault;
+use super::node::Node;
+use super::wire::random_id;
+use crate::util::sync::Mutex;
+
+/// The pause before the first attempt to replace a lost subscription.
+const FIRST_RETRY: Duration = Duration::from_millis(10);
+
+/// Where a cache gets its messages.
+pub(super) type Inbox = mpsc::UnboundedSender<Arc<[u8]>>;
+
+/// The caches that use a link.
+#[derive(Default)]
+pub(super) struct Listeners {
+    /// For each channel, its listeners and their numbers.
+    pub by_channel: HashMap<String, Vec<(u64, Inbox)>>,
+    /// The number of the listener that joined last.
+    pub latest: u64,
+}
+
+#[derive(Clone)]
+pub(super) enum State {
+    /// The first attempt has not ended.
+    Connecting,
+    Live {
+        /// Tells this subscription from every other.
+        serial: u64,
+        /// The listeners up to this number are covered.
+        latest_listener: u64,
+    },
+    Lost(Fault),
+}
+
+/// Which of the checks a topology needs.
+#[derive(Clone)]
+pub(super) struct Checks {
+    pub follows_address: bool,
+    /// A cluster sends every message to every node. To keep that traffic from growing with the
+    /// square of its size, each primary gets an echo only once in this many heartbeats.
+    pub beats_per_echo: Arc<AtomicUsize>,
+}
+
+/// The subscription lasts until this is dropped.
+pub(super) struct Subscription {
+    state: Arc<Mutex<State>>,
+    _task: TaskGuard,
+}
+
+impl Subscription {
+    /// `suffix` follows the name of each listener's channel.
+    pub(super) fn start(
+        context: &Arc<LinkContext>,
+        node: Arc<Node>,
+        suffix: String,
+        listeners: watch::Receiver<Listeners>,
+        checks: Checks,
+    ) -> Self {
+        let state = Arc::new(Mutex::new(State::Connecting));
+        let subscriber = Subscriber {
+            echo_channel: format!("{}{:016x}", context.heartbeat_name, random_id()),
+            context: context.clone(),
+            state: state.clone(),
+            node,
+            suffix,
+            listeners,
+            checks,
+            echoes: watch::Sender::new(()),
+            counts_receivers: AtomicBool::new(false),
+        };
+        let _task = context.spawn_guarded(subscriber.run());
+        Self { state, _task }
+    }
+
+    pub(super) fn state(&self) -> State {
+        self.state.lock().clone()
+    }
+}
+
+struct Subscriber {
+    context: Arc<LinkContext>,
+    state: Arc<Mutex<State>>,
+    node: Arc<Node>,
+    suffix: String,
+    listeners: watch::Receiver<Listeners>,
+    checks: Checks,
+    /// Echoes have a channel of their own, because a cache drops everything when it hears a message
+    /// that it cannot read.
+    echo_channel: String,
+    echoes: watch::Sender<()>,
+    /// Whether `PUBLISH` has been seen to count this subscriber. A proxy's may not.
+    counts_receivers: AtomicBool,
+}
+
+/// A check runs until it fails.
+type Check = Result<Infallible, Fault>;
+
+impl Subscriber {
+    async fn run(self) {
+        loop {
+            let began = Instant::now();
+            let Err(fault) = self.subscribe_and_listen().await;
+            let was_live = matches!(self.set(State::Lost(fault)), State::Live { .. });
+            self.context.count_failure();
+            let is_first_retry = was_live && began.elapsed() > RETRY;
+            let pause = if is_first_retry { FIRST_RETRY } else { RETRY };
+            self.context.sleep(pause).await;
+        }
+    }
+
+    fn set(&self, state: State) -> State {
+        let before = std::mem::replace(&mut *self.state.lock(), state);
+        self.context.notify_change();
+        before
+    }
+
+    async fn subscribe_and_listen(&self) -> Check {
+        let demotions = self.node.health.borrow().demotions;
+        let connection = self.node.endpoint.connect_subscriber(&self.context);
+        let (sink, messages) = connection.await?.split();
+        let (subscribed, mut is_subscribed) = watch::channel(false);
+        let checks = async {
+            let _ = is_subscribed.wait_for(|&yes| yes).await;
+            let checks = [
+                self.check_connection(sink.clone()).boxed(),
+                self.check_path(demotions).boxed(),
+                self.check_address().boxed(),
+            ];
+            select_all(checks).await.0
+        };
+        let parts = [
+            self.deliver(messages).boxed(),
+            self.follow_listeners(sink.clone(), subscribed).boxed(),
+            checks.boxed(),
+        ];
+        select_all(parts).await.0
+    }
+
+    /// Keeps the channels in line with the listeners, as caches come and go.
+    async fn follow_listeners(
+        &self,
+        mut sink: PubSubSink,
+        subscribed: watch::Sender<bool>,
+    ) -> Check {
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
+        let serial = SERIALS.fetch_add(1, Relaxed);
+        let (mut listeners, mut channels) = (self.listeners.clone(), HashSet::new());
+        let mut limit = self.context.timing.timeout;
+        loop {
+            let (latest_listener, mut wanted) = {
+                let now = listeners.borrow_and_update();
+                let names = now.by_channel.keys();
+                let names = names.map(|name| format!("{name}{}", self.suffix));
+                (now.latest, names.collect::<HashSet<_>>())
+            };
+            wanted.insert(self.echo_channel.clone());
+
+            let new: Vec<_> = wanted.difference(&channels).collect();
+            if !new.is_empty() {
+                self.context.limit(limit, sink.subscribe(new)).await?;
+            }
+            self.set(State::Live {
+                serial,
+                latest_listener,
+            });
+            subscribed.send_replace(true);
+            limit = self.patience();
+
+            let unwanted: Vec<_> = channels.difference(&wanted).collect();
+            if !unwanted.is_empty() {
+                // An account may lack the right. The channel's messages are then just ignored.
+                let _ = sink.unsubscribe(unwanted).await;
+            }
+            channels = wanted;
+            if listeners.changed().await.is_err() {
+                return pending().await;
+            }
+        }
+    }
+
+    async fn deliver(&self, mut messages: PubSubStream) -> Check {
+        while let Some(message) = messages.next().await {
+            let channel = message.get_channel_name();
+            if channel == self.echo_channel {
+                self.echoes.send_replace(());
+            } else if let Some(channel) = channel.strip_suffix(&self.suffix)
+                && let Some(listeners) = self.listeners.borrow().by_channel.get(channel)
+            {
+                let payload: Arc<[u8]> = message.get_payload_bytes().into();
+                for (_, inbox) in listeners {
+                    let _ = inbox.send(payload.clone());
+                }
+            }
+        }
+        Err(Fault::outage("the subscription's connection was closed"))
+    }
+
+    /// The checks are more patient than a call, since giving up costs every local entry.
+    fn patience(&self) -> Duration {
+        let timing = self.context.timing;
+        timing.heartbeat.saturating_add(timing.timeout)
+    }
+
+    async fn check_connection(&self, mut sink: PubSubSink) -> Check {
+        loop {
+            self.context.sleep(self.context.timing.heartbeat).await;
+            let ping = sink.ping::<Value>().map(|reply| match reply {
+                Err(error) if error.code().is_none() => Err(error),
+                _ => Ok(()),
+            });
+            self.context.limit(self.patience(), ping).await?;
+        }
+    }
+
+    /// Sends an echo at each heartbeat, and whenever the node has a new connection.
+    async fn check_path(&self, demotions: u64) -> Check {
+        let mut health = self.node.health.clone();
+        // A new subscription is a sign that a server which was down is back.
+        let mut insists = true;
+        loop {
+            let connections = health.borrow().connections;
+            let mut echoes = self.echoes.subscribe();
+            let call = Call::command(self.echo()).insisting(std::mem::take(&mut insists));
+            // If the call fails, so do invalidations, and their callers are told.
+            if let Ok(receivers) = self.node.call(call).await {
+                self.check_receivers(&receivers)?;
+                if health.borrow().demotions != demotions {
+                    return Err(Fault::outage("the server has been a replica for a while"));
+                }
+                let echo = echoes.changed().map(Ok::<_, Fault>);
+                let heard = self.context.limit(self.patience(), echo).await;
+                heard.inspect_err(|_| self.node.reconnect())?.ok();
+            }
+            let beats = self.checks.beats_per_echo.load(Relaxed) as u32;
+            let pause = self.context.timing.heartbeat.saturating_mul(beats.max(1));
+            let reconnected = health.wait_for(|now| now.connections != connections);
+            let reconnected = reconnected.map(|health| health.is_ok());
+            if self.context.wait_up_to(pause, reconnected).await == Some(false) {
+                return pending().await;
+            }
+        }
+    }
+
+    async fn check_address(&self) -> Check {
+        let (context, timing) = (&self.context, self.context.timing);
+        if !self.checks.follows_address {
+            return pending().await;
+        }
+        loop {
+            context.sleep(timing.heartbeat.saturating_mul(2)).await;
+            // If no new connection can be made, the old ones are still the best that there is.
+            if let Ok(mut connection) = self.node.endpoint.connect(context).await {
+                let echo = self.echo();
+                let call = connection.send_packed_command(&echo);
+                if let Ok(receivers) = context.limit(timing.timeout, call).await {
+                    self.check_receivers(&receivers)?;
+                }
+            }
+        }
+    }
+
+    fn echo(&self) -> Cmd {
+        redis::cmd("PUBLISH").arg(&self.echo_channel).arg("").take()
+    }
+
+    /// An echo that reached nobody was published on another server than the one subscribed to.
+    /// Either connection may be the stale one, so both are made again.
+    fn check_receivers(&self, receivers: &Value) -> Result<(), Fault> {
+        match receivers {
+            Value::Int(0) if self.counts_receivers.load(Relaxed) => {
+                self.node.reconnect();
+                return Err(Fault::outage("the address leads to another server now"));
+            }
+            Value::Int(1..) => self.counts_receivers.store(true, Relaxed),
+            _ => {}
+        }
+        Ok(())
+    }
+}
