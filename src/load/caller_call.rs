@@ -47,7 +47,9 @@ impl<'a> CallerCall<'a> {
         // The job waits for nothing yet, so the caller's wait for it closes no cycle.
         let edge = Job::current().map(|caller| Edge::unchecked(&caller, &job));
         Self {
-            span: tracing::info_span!("load", cache = context.settings.label(), keys = 1_usize),
+            span: crate::util::log::span(|| {
+                tracing::info_span!("load", cache = context.settings.label(), keys = 1_usize)
+            }),
             permit: limiter.map(|limiter| limiter.enqueue_in_caller(&job)),
             _edge: edge,
             started_at: 0,
