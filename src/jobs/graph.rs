@@ -25,13 +25,13 @@ struct Links {
     edges: Mutex<Edges>,
     is_limiter: bool,
     /// The limiter that the job has asked for a permit, and its index there.
-    limiter: OnceLock<(Weak<dyn Permits>, usize)>,
+    limiter: OnceLock<(Weak<dyn JobQueue>, usize)>,
     /// Held while deciding which wait of a cycle to refuse.
     refusal: Mutex<()>,
 }
 
 /// What the graph asks of a limiter. Jobs are named by their index in it, which may have been reused.
-pub(super) trait Permits: Send + Sync {
+pub(super) trait JobQueue: Send + Sync {
     /// Has `lender` lend its permit to `borrower`, unless either has moved on.
     fn lend(&self, lender: (&Job, usize), borrower: (&Job, usize));
 
@@ -87,13 +87,13 @@ impl Job {
     }
 
     /// A job asks for a permit once at most.
-    pub(super) fn set_limiter(&self, limiter: Weak<dyn Permits>, index: usize) {
+    pub(super) fn set_queue(&self, limiter: Weak<dyn JobQueue>, index: usize) {
         let is_first = self.links().limiter.set((limiter, index)).is_ok();
         debug_assert!(is_first, "a job queued twice");
         self.0.demand.watch();
     }
 
-    pub(super) fn limiter(&self) -> Option<(Arc<dyn Permits>, usize)> {
+    pub(super) fn queue(&self) -> Option<(Arc<dyn JobQueue>, usize)> {
         let (limiter, index) = self.0.links.get()?.limiter.get()?;
         Some((limiter.upgrade()?, *index))
     }
@@ -117,7 +117,7 @@ impl Job {
     }
 
     fn reprioritize(&self) {
-        if let Some((limiter, index)) = self.limiter() {
+        if let Some((limiter, index)) = self.queue() {
             limiter.reprioritize((self, index));
         }
     }

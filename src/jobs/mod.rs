@@ -39,12 +39,13 @@
 //!    edge by turns, and stops when either runs out. That is what keeps long chains linear.
 //!
 //! `graph` has the nodes and edges, `search` finds paths, and `waits` acts on cycles. `limiter` hands
-//! out permits, in the order that `queue` chooses.
+//! out permits, `permits` keeps its records, and `queue` chooses which call goes next.
 
 mod current;
 mod demand;
 mod graph;
 mod limiter;
+mod permits;
 mod promise;
 mod queue;
 mod search;
@@ -55,7 +56,8 @@ pub(crate) use current::swap_current;
 #[cfg(test)]
 pub(crate) use graph::no_job_waits;
 pub(crate) use graph::{Edge, Job};
-pub(crate) use limiter::{CallEnd, Limiter, Permit};
+pub(crate) use limiter::{Limiter, Permit};
+pub(crate) use permits::CallEnd;
 pub(crate) use promise::{Promise, Subscription, Wait};
 pub(crate) use queue::Priority;
 pub(crate) use waits::JobSet;

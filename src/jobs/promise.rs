@@ -235,7 +235,7 @@ impl Waitlist {
         let Some(open) = self.0.lock().take() else {
             return Wakers::default();
         };
-        open.owner.remove_waiters(open.waiters.count);
+        // The waiters stay counted, which tells the limiter that the job's work was not in vain.
         if let Some(edge) = open.edge {
             edge.hop().from.release_waiters();
         }

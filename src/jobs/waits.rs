@@ -75,8 +75,8 @@ fn lend_on(cycle: &[Hop]) {
     let mut pairs = cycle.iter().zip(cycle.iter().cycle().skip(1));
     if let Some((into, out)) = pairs.find(|(into, _)| into.to.is_limiter())
         && let (borrower, lender) = (&into.from, &out.to)
-        && let Some((limiter, borrower_index)) = borrower.limiter()
-        && let Some((_, lender_index)) = lender.limiter()
+        && let Some((limiter, borrower_index)) = borrower.queue()
+        && let Some((_, lender_index)) = lender.queue()
         && cycle.iter().all(Hop::exists)
     {
         limiter.lend((lender, lender_index), (borrower, borrower_index));

@@ -73,10 +73,11 @@ impl<'a> CallerCall<'a> {
 
     /// Like [`poll`](Self::poll), but blocks the thread until it has the permit.
     pub(crate) fn run_blocking<T>(&mut self, load: impl FnOnce() -> T) -> T {
-        if self
-            .poll_start(&Context::from_waker(Waker::noop()))
-            .is_pending()
-        {
+        if let Some(permit) = &mut self.permit {
+            permit.set_blocking();
+        }
+        let first_try = self.poll_start(&mut Context::from_waker(Waker::noop()));
+        if first_try.is_pending() {
             block_on(&mut |cx| self.poll_start(cx));
         }
         self.enter(load)
@@ -89,7 +90,7 @@ impl<'a> CallerCall<'a> {
     }
 
     #[inline]
-    fn poll_start(&mut self, cx: &Context<'_>) -> Poll<()> {
+    fn poll_start(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if self.stage == Stage::NotStarted {
             if let Some(permit) = &mut self.permit {
                 ready!(permit.poll_admitted(cx));

@@ -65,7 +65,7 @@ impl<K, V> Loads<K, V> {
         tier: Option<Arc<dyn SharedTier<K, V>>>,
     ) -> Self {
         Self {
-            limiter: Limiter::new(&context.settings),
+            limiter: Limiter::new(&context.settings, &context.spawner),
             window: Window::default(),
             background_calls: AtomicUsize::new(0),
             context,

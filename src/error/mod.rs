@@ -1,10 +1,17 @@
 //! What a load or a write fails with.
 
+mod cause;
+
 use std::any::Any;
 use std::error::Error as StdError;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+
+use self::cause::{Cause, DEEPEST_NESTING};
+
+/// How many errors of one kind are kept in a row, when each only wraps the next.
+const MOST_REPEATS: usize = 8;
 
 /// The error type of loaders and writers. `?` converts any error, or a string, into it.
 pub type BoxError = Box<dyn StdError + Send + Sync>;
@@ -30,7 +37,7 @@ pub enum ErrorKind {
     /// The cache was built without a [`writer`](crate::CacheBuilder::writer).
     NoWriter,
     /// The shared tier could not be told of a change, so other processes may still have the old
-    /// value. The change itself was made, in the store and in this cache.
+    /// value. The change itself was made, in the source and in this cache.
     Undelivered,
     /// The load was refused, because [`max_queued_loads`](crate::CacheBuilder::max_queued_loads)
     /// others were already queued.
@@ -73,7 +80,7 @@ impl fmt::Display for ErrorKind {
 #[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
-    cause: Option<Arc<BoxError>>,
+    cause: Option<Arc<Cause>>,
 }
 
 impl Error {
@@ -89,8 +96,7 @@ impl Error {
     /// that is under a `context` can be found.
     #[must_use]
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
-        std::iter::successors(self.source(), |&cause| cause.source())
-            .find_map(|cause| cause.downcast_ref())
+        self.causes().find_map(|cause| cause.downcast_ref())
     }
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
@@ -102,12 +108,24 @@ impl Error {
     pub(crate) fn caused_by(kind: ErrorKind, cause: BoxError) -> Self {
         let error = Self {
             kind,
-            cause: Some(Arc::new(cause)),
+            cause: Some(Arc::new(Cause::new(cause))),
         };
-        match error.downcast_ref::<Self>() {
+        let near_causes = || error.causes().take(DEEPEST_NESTING);
+        let is_repeat = |cause: &(dyn StdError + 'static)| {
+            (cause.downcast_ref::<Self>()).is_some_and(|inner| inner.kind == kind)
+        };
+        let inner = near_causes().find_map(|cause| cause.downcast_ref::<Self>());
+        let repeats = near_causes().take_while(|&cause| is_repeat(cause)).count();
+        match inner {
             Some(inner) if inner.kind == ErrorKind::Recursive => inner.clone(),
+            // One more "the loader failed" would tell nobody anything.
+            Some(inner) if repeats >= MOST_REPEATS => inner.clone(),
             _ => error,
         }
+    }
+
+    fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {
+        std::iter::successors(self.source(), |&cause| cause.source())
     }
 
     pub(crate) fn panicked(payload: Box<dyn Any + Send>) -> Self {
@@ -117,7 +135,7 @@ impl Error {
         };
         Self {
             kind: ErrorKind::Panicked,
-            cause: message.map(|text| Arc::new(text.into())),
+            cause: message.map(|text| Arc::new(Cause::new(text.into()))),
         }
     }
 }
@@ -133,7 +151,7 @@ impl fmt::Display for Error {
 
 impl StdError for Error {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(&***self.cause.as_ref()?)
+        self.cause.as_ref()?.get()
     }
 }
 
