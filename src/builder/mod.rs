@@ -130,7 +130,7 @@ where
         self,
         loader: impl AsyncBulkCacheLoader<K, V>,
     ) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
-        self.assemble(Some(Loader::Bulk(Arc::new(loader))))
+        self.assemble(Some(Loader::bulk(loader)))
             .map(AsyncLoadingCache)
     }
 

@@ -121,7 +121,7 @@ pub(super) fn check<K, V>(
             "`max_batch_size` needs a loader: finish with `build_bulk`",
         ),
         (
-            settings.batch_window.is_some() && !matches!(loader, Some(Loader::Bulk(_))),
+            settings.batch_window.is_some() && !loader.is_some_and(Loader::is_bulk),
             "`batch_window` needs a bulk loader: finish with `build_bulk`",
         ),
         (

@@ -65,7 +65,12 @@ where
         }
     }
 
-    pub(super) fn new(store: &Arc<Store<K, V>>, requests: Vec<Request<K, V>>, job: &Job) -> Self {
+    pub(super) fn new(
+        store: &Arc<Store<K, V>>,
+        requests: Vec<Request<K, V>>,
+        job: &Job,
+        start: BatchStart,
+    ) -> Self {
         let count = requests.len();
         let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
         let mut guards = Vec::with_capacity(count);
@@ -83,7 +88,7 @@ where
             old_values,
             positions,
             unanswered: Mutex::new(guards),
-            start: store.open_batch(),
+            start,
         }
     }
 

@@ -18,7 +18,10 @@ struct Handle<K, V> {
 }
 
 impl<K: Key, V: Value> Fetcher<K, V> {
-    pub fn new(loader: impl AsyncCacheLoader<K, V>, weigher: Option<&Weigher<K, V>>) -> Self {
+    pub(crate) fn new(
+        loader: impl AsyncCacheLoader<K, V>,
+        weigher: Option<&Weigher<K, V>>,
+    ) -> Self {
         let loader: Arc<dyn AsyncCacheLoader<K, V>> = Arc::new(loader);
         let weigher = weigher.cloned();
         Self(Striped::new(move || {
@@ -31,7 +34,7 @@ impl<K: Key, V: Value> Fetcher<K, V> {
 
     /// Loads `key`, or with `old` reloads it, and weighs the value.
     #[inline]
-    pub fn fetch(
+    pub(crate) fn fetch(
         &self,
         key: K,
         old: Option<V>,

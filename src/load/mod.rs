@@ -11,6 +11,7 @@ mod background;
 mod batch;
 mod blocking;
 mod bulk;
+mod bulk_call;
 mod call;
 #[allow(dead_code)]
 mod caller_call;
@@ -34,6 +35,7 @@ pub(crate) use fetcher::Fetcher;
 pub use loader::{AsyncBulkCacheLoader, AsyncCacheLoader};
 pub(crate) use pending::Pending;
 
+use self::bulk_call::BulkLoader;
 use self::window::Window;
 use crate::context::CacheContext;
 use crate::jobs::Limiter;
@@ -41,9 +43,16 @@ use crate::shared_tier::SharedTier;
 use crate::store::Store;
 
 /// The loader that a cache was built with.
+#[expect(private_interfaces, reason = "only this layer calls a loader")]
 pub(crate) enum Loader<K, V> {
     Single(Fetcher<K, V>),
-    Bulk(Arc<dyn AsyncBulkCacheLoader<K, V>>),
+    Bulk(Arc<dyn BulkLoader<K, V>>),
+}
+
+impl<K, V> Loader<K, V> {
+    pub(crate) fn is_bulk(&self) -> bool {
+        matches!(self, Self::Bulk(_))
+    }
 }
 
 pub(crate) struct Loads<K, V> {
@@ -58,7 +67,7 @@ pub(crate) struct Loads<K, V> {
 }
 
 impl<K, V> Loads<K, V> {
-    pub fn new(
+    pub(crate) fn new(
         context: Arc<CacheContext>,
         store: Arc<Store<K, V>>,
         loader: Option<Loader<K, V>>,
@@ -86,7 +95,7 @@ impl<K, V> Loads<K, V> {
 
 #[cfg(test)]
 impl<K, V> Loads<K, V> {
-    pub fn validate_at_rest(&self) {
+    pub(crate) fn validate_at_rest(&self) {
         let is_idle = self.limiter.as_deref().is_none_or(Limiter::is_idle);
         assert!(is_idle, "a permit was not given up");
         let calls = &self.background_calls;

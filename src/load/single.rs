@@ -43,25 +43,23 @@ impl<K: Key, V: Value> Loads<K, V> {
             self.store
                 .lookup(&probe, &mut WakeOnDrop::new(&self.context.alarm))
         });
-        if self.tier.is_some() {
-            return follow(lookup, |start| {
-                let (pending, request) = self.request(start);
-                self.dispatch_to_closure(vec![request], |keys| {
-                    let future = load();
-                    async move { Ok(keys.into_iter().zip([future.await?])) }
-                });
-                pending
-            });
-        }
-        follow(lookup, |Start { token, key, .. }| match catch(load) {
+        follow(lookup, |start| match catch(load) {
             Ok(future) => {
                 let weigher = self.store.weigher.clone();
-                let work = Box::pin(async move {
-                    Ok(Some(Loaded::new(&key, future.await?, weigher.as_ref())))
-                });
-                self.load_with(token, work, Purpose::Miss)
+                let work_for = |key| -> Work<_> {
+                    Box::pin(
+                        async move { Ok(Some(Loaded::new(&key, future.await?, weigher.as_ref()))) },
+                    )
+                };
+                if self.tier.is_none() {
+                    return self.load_with(start.token, work_for(start.key), Purpose::Miss);
+                }
+                let (pending, request) = self.request(start);
+                let work = work_for(request.key.clone());
+                self.dispatch_to_work(request, work);
+                pending
             }
-            Err(panic) => Pending::Ready(self.store.finish(token, Err(panic)).share()),
+            Err(panic) => Pending::Ready(self.store.finish(start.token, Err(panic)).share()),
         })
     }
 

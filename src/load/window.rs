@@ -98,7 +98,7 @@ impl<K, V> Drop for BatchGuard<K, V> {
 }
 
 impl<K: Key, V: Value> Loads<K, V> {
-    pub(super) fn join_window(self: &Arc<Self>, request: Request<K, V>, window: Duration) {
+    pub(super) fn add_to_window(self: &Arc<Self>, request: Request<K, V>, window: Duration) {
         let target = self.context.spawner.target();
         let (runtime, asker) = (target.as_ref().map(Runtime::number), Span::current());
         let mut new_timer = None;

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures::FutureExt;
 use futures::future::try_join_all;
 
-use super::explore::{coin, explore, one_of};
+use super::explore::{coin, explore, one_of, settle};
 use super::rig::{Handle, Rig, Source};
 use crate::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch, BoxError, ErrorKind};
 
@@ -156,7 +157,7 @@ fn two_limited_caches_that_load_from_each_other_do_not_deadlock() {
 }
 
 #[test]
-fn a_ring_of_limited_caches_with_every_seat_taken_does_not_deadlock() {
+fn a_ring_of_limited_caches_with_every_permit_taken_does_not_deadlock() {
     explore(async || {
         let new_rig = || rig_with(&[(1, 3), (2, 4)], Some(one_of(&[1, 2])), false);
         let ring = [new_rig(), new_rig(), new_rig()];
@@ -170,5 +171,85 @@ fn a_ring_of_limited_caches_with_every_seat_taken_does_not_deadlock() {
             assert_eq!(rig.source.records().keys_asked(), [1, 2, 3, 4]);
             rig.finish();
         }
+    });
+}
+
+#[test]
+fn caches_that_load_from_each_other_keep_their_limits_while_another_load_can_end() {
+    explore(async || {
+        let (first, of_first) = rig_with(&[(1, 2)], Some(2), false);
+        let (second, of_second) = rig_with(&[(1, 2)], Some(2), false);
+        of_first.set(&second.cache);
+        of_second.set(&first.cache);
+        race!(
+            first.cache.get_all([9, 1, 8]).await.unwrap(),
+            second.cache.get_all([9, 1, 8]).await.unwrap(),
+        );
+        of_first.clear();
+        of_second.clear();
+        for rig in [first, second] {
+            assert!(rig.source.records().most_at_work <= 2);
+            rig.finish();
+        }
+    });
+}
+
+#[test]
+fn a_full_queue_refuses_exactly_the_excess() {
+    explore(async || {
+        let queued = one_of(&[0, 1, 2]);
+        let rig = Rig::new(|builder| builder.max_concurrent_loads(1).max_queued_loads(queued));
+        rig.source.hold();
+        let is_refused = |key| {
+            let outcome = rig.cache.get(&key).now_or_never();
+            outcome.is_some_and(|it| it.unwrap_err().kind() == ErrorKind::Overloaded)
+        };
+        let refusals = race!(is_refused(1), is_refused(2), is_refused(3));
+        let refusals = <[_; 3]>::from(refusals).into_iter().filter(|&it| it);
+        assert_eq!(refusals.count(), 2 - queued);
+        rig.source.release();
+        settle();
+        assert_eq!(rig.call_count(), 1 + queued);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_miss_that_races_a_refresh_of_its_key_always_goes_as_a_miss() {
+    explore(async || {
+        let rig = Rig::new(|builder| builder.max_concurrent_loads(1));
+        let cache = &rig.cache;
+        rig.source.hold();
+        let mut earlier = Box::pin(async { futures::join!(cache.get(&1), cache.refresh(&2)) });
+        assert!(futures::poll!(&mut earlier).is_pending());
+
+        let (mut miss, mut refresh) = (Box::pin(cache.get(&3)), Box::pin(cache.refresh(&3)));
+        race!(
+            assert!(futures::poll!(&mut miss).is_pending()),
+            assert!(futures::poll!(&mut refresh).is_pending()),
+            // A caller who comes and goes must not leave the load counted as abandoned.
+            assert!(cache.get(&3).now_or_never().is_none()),
+        );
+        rig.source.release();
+        let _ = futures::join!(earlier, miss, refresh);
+        assert_eq!(rig.source.records().calls.concat(), [1, 3, 2]);
+        rig.finish();
+    });
+}
+
+#[test]
+fn a_caller_that_leaves_as_its_load_is_admitted_strands_no_permit() {
+    explore(async || {
+        let rig = Rig::new(|builder| builder.max_concurrent_loads(1));
+        let cache = &rig.cache;
+        race!(
+            cache.get(&1).now_or_never().is_some(),
+            cache.get(&2).now_or_never().is_some(),
+            cache.get_all([2, 3]).await.unwrap(),
+        );
+        settle();
+        assert_eq!(rig.source.records().keys_asked(), [1, 2, 3]);
+        assert_eq!(rig.source.records().most_at_work, 1);
+        rig.finish();
     });
 }

@@ -141,3 +141,29 @@ fn writers_that_write_each_others_keys_end_without_a_deadlock() {
         rig.finish();
     });
 }
+
+#[test]
+fn a_cycle_is_seen_while_waiters_leave_the_middle_of_its_queue() {
+    use crate::jobs::Job;
+    use crate::store::Keys;
+    use crate::write::KeyQueues;
+
+    explore(async || {
+        let queues = Arc::<KeyQueues<u8>>::default();
+        let keys = Keys::new(crate::DefaultHashBuilder::default(), None);
+        let join = || {
+            let wanted = vec![(0, keys.probe(&0).hash)];
+            let joined = queues.enqueue(&keys, wanted, Job::new(), Job::wait_for);
+            joined.unwrap().0
+        };
+        let [head, second, third, fourth, last] = [(); 5].map(|()| join());
+        let leavers = [second, third, fourth].map(|turn| std::sync::Mutex::new(Some(turn)));
+        let leave = |place: usize| leavers[place].lock().unwrap().take();
+        let (wait, ..) = race!(
+            head.job().enter(|| last.job().wait_for()).map(drop),
+            drop((leave(0), leave(2))),
+            drop(leave(1)),
+        );
+        assert_eq!(wait.unwrap_err().kind(), ErrorKind::Recursive);
+    });
+}
