@@ -89,6 +89,7 @@ mod load;
 mod tier;
 mod write;
 
+mod saved_entry;
 mod shared_tier;
 
 mod store;
@@ -126,13 +127,16 @@ pub mod loader {
 /// Put this on an implementation of a loader or writer trait.
 pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
-pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Policy};
+pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Policy, Update};
 pub use clock::{Clock, ManualClock};
 pub use config_error::ConfigError;
+/// Implement this to look a key up by its borrowed parts, with [`AsyncCache::get_equivalent`].
+pub use equivalent::Equivalent;
 pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
 pub use expiry::Expiry;
 pub use hasher::DefaultHashBuilder;
 pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
+pub use saved_entry::SavedEntry;
 pub use spec::CacheSpec;
 pub use stats::CacheStats;
 pub use store::RemovalCause;

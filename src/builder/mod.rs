@@ -109,7 +109,7 @@ where
         self,
         loader: impl AsyncCacheLoader<K, V>,
     ) -> Result<AsyncLoadingCache<K, V, S>, ConfigError> {
-        let fetcher = Fetcher::new(loader, self.parts.hooks.weigher.as_ref());
+        let fetcher = Fetcher::new(loader, self.parts.hooks.measure().as_ref());
         self.assemble(Some(Loader::Single(fetcher)))
             .map(AsyncLoadingCache)
     }
@@ -247,6 +247,8 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
         self.settings.show(&mut builder);
         for (option, is_set) in [
             ("weigher", hooks.weigher.is_some()),
+            ("miss_cost", hooks.miss_cost.is_some()),
+            ("tags", hooks.tagger.is_some()),
             ("expire_after", hooks.expiry.is_some()),
             ("removal_listener", hooks.listener.is_some()),
             ("async_removal_listener", hooks.async_listener.is_some()),

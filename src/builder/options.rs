@@ -41,15 +41,53 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Reserves table room for this many entries. It is a hint, capped by `maximum_size` and at 16 MiB
-    /// of entries.
+    /// Says what a miss of each value costs, in any unit, such as the microseconds that it took to load.
+    /// The cache then evicts so as to save the most cost for its room, rather than the most misses.
+    ///
+    /// It runs once for each value, as it is stored. With a [`weigher`](Self::weigher), a cost of 1 for
+    /// every value asks for the most hits, where the default saves the most weight.
+    ///
+    /// ```
+    /// # #[derive(Clone)] struct Report { micros_to_build: u64 }
+    /// let reports = larder::CacheBuilder::new()
+    ///     .maximum_size(1000)
+    ///     .miss_cost(|_: &String, report: &Report| report.micros_to_build)
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn miss_cost(mut self, cost: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.parts.hooks.miss_cost = Some(Arc::new(cost));
+        self
+    }
+
+    /// Gives each value tags, by which [`invalidate_tag`](crate::AsyncCache::invalidate_tag) can drop it.
+    /// It runs with no lock held, whenever a value is stored.
+    ///
+    /// ```
+    /// let orders = larder::CacheBuilder::new()
+    ///     .tags(|&(tenant, _): &(u32, u64), _: &String| [format!("tenant:{tenant}")])
+    ///     .build_manual()?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    pub fn tags<T>(mut self, tags: impl Fn(&K, &V) -> T + Send + Sync + 'static) -> Self
+    where
+        T: IntoIterator<Item: Into<String>>,
+    {
+        let tagger =
+            move |key: &K, value: &V| tags(key, value).into_iter().map(Into::into).collect();
+        self.parts.hooks.tagger = Some(Arc::new(tagger));
+        self
+    }
+
+    /// Reserves room for this many entries. It is a hint, capped by `maximum_size` and at a few thousand:
+    /// beyond that the cache grows in small steps, which reserving would not save.
     pub fn initial_capacity(mut self, entries: usize) -> Self {
         self.settings.initial_capacity = Some(entries);
         self
     }
 
-    /// The number of threads that are expected to use the cache at once. The table gets four shards
-    /// for each, up to 1,024. The default is the number of cores, and at least 16.
+    /// The number of threads that are expected to use the cache at once. When they contend, a small cache
+    /// splits into up to four separately locked segments for each. The default is the number of cores.
     pub fn concurrency_level(mut self, threads: usize) -> Self {
         self.settings.concurrency_level = Some(threads);
         self

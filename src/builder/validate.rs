@@ -46,6 +46,10 @@ pub(super) fn check<K, V>(
              `maximum_size` (`maximumSize`), which counts entries",
         ),
         (
+            hooks.miss_cost.is_some() && !by_weight && !by_size,
+            "`miss_cost` needs `maximum_size` or `maximum_weight`, without which nothing is evicted",
+        ),
+        (
             settings.concurrency_level == Some(0),
             "`concurrency_level` must be at least 1",
         ),

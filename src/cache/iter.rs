@@ -3,25 +3,24 @@
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::iter::FusedIterator;
-use std::ops::Range;
 
 use super::{AsyncCache, AsyncLoadingCache};
-use crate::store::Store;
+use crate::store::{Scan, Store};
 
-/// The iterator of [`AsyncCache::iter`]. It copies the cache one part at a time.
+/// The iterator of [`AsyncCache::iter`]. It clones one entry at a time.
 #[must_use = "iterators are lazy"]
 pub struct Iter<'a, K, V> {
     store: &'a Store<K, V>,
-    segments: Range<usize>,
-    copied: std::vec::IntoIter<(K, V)>,
+    scan: Scan,
+    copied: Vec<(K, V)>,
 }
 
 impl<'a, K, V> Iter<'a, K, V> {
     pub(super) fn new(store: &'a Store<K, V>) -> Self {
         Self {
             store,
-            segments: 0..store.segment_count(),
-            copied: Vec::new().into_iter(),
+            scan: Scan::default(),
+            copied: Vec::new(),
         }
     }
 }
@@ -34,10 +33,10 @@ where
     type Item = (K, V);
 
     fn next(&mut self) -> Option<(K, V)> {
-        while self.copied.len() == 0 {
-            self.copied = self.store.snapshot(self.segments.next()?).into_iter();
+        while self.copied.is_empty() {
+            self.copied.extend(self.store.copy_next(&mut self.scan)?);
         }
-        self.copied.next()
+        self.copied.pop()
     }
 }
 

@@ -6,10 +6,13 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 
+use futures::future::{Either, FutureExt};
+
 use super::{AsyncCache, collect_found};
 use crate::error::Error;
 use crate::hasher::DefaultHashBuilder;
 use crate::load::Pending;
+use crate::shared_tier::Purpose;
 use crate::store::Outcome;
 
 /// A cache that loads what it lacks, made by [`build`](crate::CacheBuilder::build) or
@@ -54,6 +57,7 @@ where
     ///
     /// - `NotFound`: the source has no such key.
     /// - `Load`, `Panicked` or `TimedOut`: the load failed.
+    /// - `Overloaded`: the queue of loads was full.
     /// - `Recursive`: a loader asked for a key that is waiting for that loader.
     /// - `Shutdown`: the load's runtime is gone.
     ///
@@ -69,11 +73,12 @@ where
         let wait = match self.quick_hit(key) {
             Ok(value) => return Ok(value),
             Err(probe) => match self.0.0.loads.get(probe) {
-                Pending::Ready(outcome) => return outcome.into_required(),
-                Pending::Waiting(wait) => wait,
+                Pending::Ready(outcome) => return self.served(outcome).into_required(),
+                Pending::Waiting(wait) => Either::Left(wait.map(Outcome::from)),
+                pending => Either::Right(self.0.0.loads.finish_get(pending)),
             },
         };
-        Outcome::from(wait.await).into_required()
+        self.served(wait.await).into_required()
     }
 
     /// Like [`get`](Self::get), but a key that the source lacks is `Ok(None)`.
@@ -102,11 +107,12 @@ where
         let wait = match self.quick_hit(key) {
             Ok(value) => return Ok(Some(value)),
             Err(probe) => match self.0.0.loads.get(probe) {
-                Pending::Ready(outcome) => return outcome.into_optional(),
-                Pending::Waiting(wait) => wait,
+                Pending::Ready(outcome) => return self.served(outcome).into_optional(),
+                Pending::Waiting(wait) => Either::Left(wait.map(Outcome::from)),
+                pending => Either::Right(self.0.0.loads.finish_get(pending)),
             },
         };
-        Outcome::from(wait.await).into_optional()
+        self.served(wait.await).into_optional()
     }
 
     /// Returns the values for `keys`, leaving out those that the source lacks.
@@ -136,7 +142,10 @@ where
         keys: impl IntoIterator<Item = K>,
     ) -> impl Future<Output = Result<HashMap<K, V>, Error>> {
         let keys = Vec::from_iter(keys);
-        async { collect_found(self.0.0.loads.get_all(keys), Outcome::into_optional).await }
+        async {
+            let outcomes = self.0.0.loads.get_all(keys, Purpose::Miss).await;
+            collect_found(outcomes, |outcome| self.served(outcome).into_optional())
+        }
     }
 
     /// Like [`get_all`](Self::get_all), but gives each distinct key its own outcome, in the order
@@ -160,9 +169,9 @@ where
     ) -> impl Future<Output = Vec<(K, Result<V, Error>)>> {
         let keys = Vec::from_iter(keys);
         async {
-            let outcomes = self.0.0.loads.get_all(keys).wait().await;
+            let outcomes = self.0.0.loads.get_all(keys, Purpose::Miss).await;
             outcomes
-                .map(|(key, outcome)| (key, outcome.into_required()))
+                .map(|(key, outcome)| (key, self.served(outcome).into_required()))
                 .collect()
         }
     }
@@ -195,8 +204,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        let pending = self.0.0.loads.refresh(&self.probe(key));
-        pending.outcome().await.into_refreshed()
+        self.0
+            .0
+            .loads
+            .refresh(self.probe(key))
+            .await
+            .into_refreshed()
     }
 
     /// Calls [`refresh`](Self::refresh) for many keys at once, in bulk if the loader allows. It returns
@@ -223,7 +236,10 @@ where
         keys: impl IntoIterator<Item = K>,
     ) -> impl Future<Output = Result<HashMap<K, V>, Error>> {
         let keys = Vec::from_iter(keys);
-        async { collect_found(self.0.0.loads.refresh_all(keys), Outcome::into_refreshed).await }
+        async {
+            let outcomes = self.0.0.loads.get_all(keys, Purpose::Refresh).await;
+            collect_found(outcomes, Outcome::into_refreshed)
+        }
     }
 }
 

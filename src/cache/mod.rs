@@ -4,21 +4,25 @@
 //! the iterator is. Nothing else happens until that future is polled.
 
 mod in_memory;
+mod init;
 mod iter;
 mod loading;
 mod policy;
 mod shared_tier;
+mod update;
+mod warm_start;
 mod write_through;
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use iter::Iter;
 pub use loading::AsyncLoadingCache;
 pub use policy::Policy;
+pub use update::Update;
 
 use crate::context::CacheContext;
 use crate::error::{BoxError, Error};
@@ -27,7 +31,7 @@ use crate::load::{Loads, Outcomes, Pending};
 use crate::maintenance::Maintenance;
 use crate::stats::CacheStats;
 use crate::store::{Key, Outcome, Probe, Store, Value};
-use crate::write::Writes;
+use crate::write::{KeyQueues, Writes};
 
 /// A cache with no loader of its own, made by [`build_manual`](crate::CacheBuilder::build_manual).
 /// An [`AsyncLoadingCache`] has all these methods too.
@@ -53,6 +57,8 @@ struct Shared<K, V, S> {
     store: Arc<Store<K, V>>,
     loads: Arc<Loads<K, V>>,
     writes: Writes<K, V>,
+    /// The order of the updates of each key. It is made by the first.
+    updates: OnceLock<Arc<KeyQueues<K>>>,
     maintenance: Maintenance,
     /// A pointer, so that `Drop` needs no bounds, which would spread to the public types.
     close: fn(&Store<K, V>),
@@ -82,6 +88,7 @@ where
             store: loads.store.clone(),
             loads,
             writes,
+            updates: OnceLock::new(),
             maintenance,
             close: Store::close,
         }))
@@ -119,14 +126,16 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
         Fut: Future<Output = Result<V, BoxError>> + Send + 'static,
     {
-        let wait = match self.quick_hit(key) {
+        let (loads, mut load) = (&self.0.loads, Some(load));
+        let pending = match self.quick_hit(key) {
             Ok(value) => return Ok(value),
-            Err(probe) => match self.0.loads.get_with(probe, load) {
-                Pending::Ready(outcome) => return outcome.into_required(),
-                Pending::Waiting(wait) => wait,
+            Err(probe) => match loads.get_with(probe, &mut load) {
+                Pending::Ready(outcome) => return self.served(outcome).into_required(),
+                pending => pending,
             },
         };
-        Outcome::from(wait.await).into_required()
+        let outcome = pending.outcome(|start| loads.load_with_closure(start, &mut load));
+        self.served(outcome.await).into_required()
     }
 
     /// Returns the values for `keys`. Those that are neither cached nor loading go to `load`, all in
@@ -165,8 +174,8 @@ where
     {
         let keys = Vec::from_iter(keys);
         async {
-            let outcomes = self.0.loads.get_all_with(keys, load);
-            collect_found(outcomes, Outcome::into_optional).await
+            let outcomes = self.0.loads.get_all_with(keys, load).await;
+            collect_found(outcomes, |outcome| self.served(outcome).into_optional())
         }
     }
 
@@ -205,7 +214,7 @@ where
     }
 
     /// What counts against the size bound: each value's weight (1 without a weigher), and 1 for each
-    /// remembered absence.
+    /// remembered absence or failure.
     #[must_use]
     pub fn weighted_size(&self) -> u64 {
         self.0.store.weighted_size()
@@ -247,8 +256,13 @@ where
         self.0.store.keys.probe_with(&self.0.hasher, key)
     }
 
-    /// A fresh value, or else the probe with which to go on. Callers await the rest themselves,
-    /// rather than through [`Pending::outcome`], so that their futures have no room for a value.
+    /// Counts the outcome that a read is about to return.
+    #[inline]
+    fn served(&self, outcome: Outcome<V>) -> Outcome<V> {
+        outcome.counted(&self.0.context.stats)
+    }
+
+    /// A fresh value, or else the probe with which to go on.
     #[inline]
     fn quick_hit<'a, Q>(&self, key: &'a Q) -> Result<V, Probe<'a, K, Q>>
     where
@@ -260,12 +274,11 @@ where
     }
 }
 
-/// Waits for every key, and then fails with the first that failed.
-async fn collect_found<K: Key, V: Value>(
+/// The values that were found, or the error of the first key that failed.
+fn collect_found<K: Key, V: Value>(
     outcomes: Outcomes<K, V>,
-    interpret: fn(Outcome<V>) -> Result<Option<V>, Error>,
+    interpret: impl Fn(Outcome<V>) -> Result<Option<V>, Error>,
 ) -> Result<HashMap<K, V>, Error> {
-    let outcomes = outcomes.wait().await;
     let mut found = HashMap::with_capacity(outcomes.len());
     for (key, outcome) in outcomes {
         if let Some(value) = interpret(outcome)? {

@@ -7,18 +7,15 @@ mod cost;
 mod ghosts;
 mod policy;
 mod queues;
-#[allow(dead_code)]
 mod rebuild;
 mod share;
 #[cfg(test)]
 mod tests;
 mod tick;
 mod usage;
-#[allow(dead_code)]
 mod worth;
 
 pub(crate) use policy::EvictionPolicy;
-#[allow(unused_imports)]
 pub(crate) use rebuild::Donor;
 pub(crate) use tick::Tick;
 pub(crate) use usage::Usage;
@@ -29,7 +26,7 @@ use usage::History;
 /// What the policy asks of the store, about any slot that it holds.
 pub(crate) trait Residents {
     /// Costs a table look-up, so the policy asks sparingly.
-    fn usage(&self, slot: Slot, visit: &mut dyn FnMut(&Usage));
+    fn usage(&self, slot: Slot) -> &Usage;
 
     /// 1 in a cache bounded by count.
     fn weight(&self, slot: Slot) -> u64;
@@ -43,13 +40,11 @@ pub(crate) trait Residents {
 
 impl dyn Residents + '_ {
     fn history(&self, slot: Slot) -> History {
-        self.update(slot, |_| {})
+        self.usage(slot).load()
     }
 
     /// Applies `change` to the entry's usage, and returns the history from before.
     fn update(&self, slot: Slot, change: impl Fn(&mut History)) -> History {
-        let mut before = None;
-        self.usage(slot, &mut |usage| before = Some(usage.update(&change)));
-        before.expect("the slot was visited")
+        self.usage(slot).update(change)
     }
 }

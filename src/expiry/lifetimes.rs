@@ -11,6 +11,7 @@ use crate::settings::Settings;
 const DEFAULT_BACKOFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
 
 /// Spans of time. One that was not configured is [`NEVER`].
+#[derive(Clone)]
 pub(crate) struct Lifetimes {
     pub after_write: Nanos,
     pub after_access: Nanos,
@@ -19,23 +20,22 @@ pub(crate) struct Lifetimes {
     pub of_absence: Nanos,
     /// How long an expired value is kept to answer failed loads; zero if it is not.
     pub grace: Nanos,
-    first_backoff: Nanos,
-    longest_backoff: Nanos,
+    pub refresh_backoff: Backoff,
+    pub failure_backoff: Option<Backoff>,
     jitter: f64,
     jitter_seed: RandomState,
 }
 
 impl Lifetimes {
     pub fn new(settings: &Settings) -> Self {
-        let (first_backoff, longest_backoff) = settings.refresh_backoff.unwrap_or(DEFAULT_BACKOFF);
         Self {
             after_write: settings.expire_after_write.map_or(NEVER, nanos),
             after_access: settings.expire_after_access.map_or(NEVER, nanos),
             until_refresh: settings.refresh_after_write.map_or(NEVER, nanos),
             of_absence: settings.cache_not_found_for.map_or(0, nanos),
             grace: settings.stale_if_error.map_or(0, nanos),
-            first_backoff: nanos(first_backoff),
-            longest_backoff: nanos(longest_backoff),
+            refresh_backoff: Backoff::new(settings.refresh_backoff.unwrap_or(DEFAULT_BACKOFF)),
+            failure_backoff: settings.failure_backoff.map(Backoff::new),
             jitter: settings.jitter.unwrap_or(0.0),
             jitter_seed: RandomState::default(),
         }
@@ -50,11 +50,32 @@ impl Lifetimes {
         Jitter((self.jitter_seed.hash_one(salt) as f64 * self.jitter) as u64)
     }
 
-    /// The wait after this many failed reloads in a row.
-    pub fn backoff(&self, failures: u32) -> Nanos {
+    /// How long a failure is remembered. It outlasts the longest back-off, so that a failure after
+    /// that continues the run instead of starting a new one.
+    pub fn of_failure(&self) -> Nanos {
+        let backoff = self.failure_backoff;
+        backoff.map_or(0, |backoff| backoff.longest.saturating_mul(2))
+    }
+}
+
+/// A wait that doubles with each failure in a row, up to a limit.
+#[derive(Clone, Copy)]
+pub(crate) struct Backoff {
+    first: Nanos,
+    longest: Nanos,
+}
+
+impl Backoff {
+    fn new((first, longest): (Duration, Duration)) -> Self {
+        Self {
+            first: nanos(first),
+            longest: nanos(longest),
+        }
+    }
+
+    pub fn after(self, failures: u32) -> Nanos {
         let factor = 2u64.saturating_pow(failures.saturating_sub(1));
-        let wait = self.first_backoff.saturating_mul(factor);
-        wait.min(self.longest_backoff)
+        self.first.saturating_mul(factor).min(self.longest)
     }
 }
 
@@ -83,7 +104,8 @@ mod tests {
             refresh_backoff: Some((Duration::from_nanos(10), Duration::from_nanos(50))),
             ..Settings::default()
         });
-        let waits = [1, 2, 3, 4, u32::MAX].map(|failures| lifetimes.backoff(failures));
+        let waits =
+            [1, 2, 3, 4, u32::MAX].map(|failures| lifetimes.refresh_backoff.after(failures));
         assert_eq!(waits, [10, 20, 40, 50, 50]);
     }
 

@@ -2,8 +2,8 @@
 
 mod lifetimes;
 mod per_entry;
-mod wheel;
+mod timers;
 
 pub(crate) use lifetimes::{Jitter, Lifetimes};
 pub use per_entry::Expiry;
-pub(crate) use wheel::Wheel;
+pub(crate) use timers::{Timers, sweep_time};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::call::Work;
 use crate::error::{BoxError, Error, ErrorKind, catch};
 use crate::jobs::Job;
-use crate::store::{BatchStart, KeyIndex, Loaded, Store};
+use crate::store::{BatchStart, KeyIndex, OldValue, Store};
 use crate::store::{FlightGuard, Request};
 use crate::util::log::log_warning;
 use crate::util::sync::Mutex;
@@ -19,7 +19,7 @@ use crate::util::sync::Mutex;
 pub struct Batch<K, V> {
     store: Arc<Store<K, V>>,
     keys: Vec<K>,
-    old_values: Vec<Option<V>>,
+    old_values: Vec<Option<OldValue<V>>>,
     positions: KeyIndex,
     unanswered: Mutex<Vec<Option<FlightGuard<K, V>>>>,
     start: BatchStart,
@@ -41,7 +41,7 @@ where
     /// The cached value of a key that is being refreshed, or `None` for a first load.
     #[must_use]
     pub fn old_value(&self, key: &K) -> Option<&V> {
-        self.old_values[self.position(key)?].as_ref()
+        self.old_values[self.position(key)?].as_deref()
     }
 
     /// Answers a key. One that was not asked for is cached too, unless it has been written or
@@ -146,14 +146,15 @@ where
 
     fn answer(&self, position: usize, value: V) {
         if let Some(guard) = self.take_guard(position) {
-            let (key, weigher) = (&self.keys[position], self.store.weigher.as_ref());
-            guard.answer(catch(|| Some(Loaded::new(key, value, weigher))));
+            guard.answer(catch(|| {
+                Some(self.store.prepare(&self.keys[position], value))
+            }));
         }
     }
 
     fn offer(&self, key: K, value: V) {
         let offered = catch(|| {
-            let loaded = Loaded::new(&key, value, self.store.weigher.as_ref());
+            let loaded = self.store.prepare(&key, value);
             self.store.offer(key, loaded, &self.start);
         });
         if let Err(error) = offered {

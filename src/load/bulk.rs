@@ -2,26 +2,58 @@
 
 use std::sync::Arc;
 
-use super::single::follow;
-use super::{Loads, Pending};
+use futures::stream::{FuturesUnordered, StreamExt};
+
+use super::Loads;
+use super::dispatch::BulkCalls;
+use super::pending::{Pending, Step};
 use crate::error::{BoxError, catch};
-use crate::jobs::Subscription;
 use crate::shared_tier::Purpose;
-use crate::store::{Key, KeyHash, KeyIndex, Lookup, Outcome, Probe, Request, Value, WakeOnDrop};
+use crate::store::{
+    Key, KeyHash, KeyIndex, Outcome, ReadKind, Reader, Request, Start, Value, WakeOnDrop,
+};
+
+/// Each distinct key of a call, in order, with its outcome.
+pub(crate) type Outcomes<K, V> =
+    std::iter::Zip<std::vec::IntoIter<K>, std::vec::IntoIter<Outcome<V>>>;
 
 /// The distinct keys of a call, in order, each with what it waits for.
-pub(crate) struct Outcomes<K, V> {
+struct Lookups<K, V> {
     keys: Vec<K>,
-    pending: Vec<Pending<V>>,
+    pending: Vec<Pending<K, V>>,
     /// The bulk calls that it started. They may yet store keys that nobody asked for.
-    calls: Vec<Subscription<()>>,
+    calls: BulkCalls,
 }
 
-impl<K, V: Value> Outcomes<K, V> {
-    pub async fn wait(self) -> impl ExactSizeIterator<Item = (K, Outcome<V>)> {
+impl<K: Key, V: Value> Lookups<K, V> {
+    /// `load` is called for a key whose flight this call has to take over.
+    async fn wait(mut self, mut load: impl FnMut(Start<K, V>) -> Pending<K, V>) -> Outcomes<K, V> {
+        // A waiter that can be given a flight has to be polled at once, so these go first, together.
+        let watch =
+            |position, pending: Pending<K, V>| async move { (position, pending.step().await) };
+        let mut watching = FuturesUnordered::new();
+        for (position, pending) in self.pending.iter_mut().enumerate() {
+            if let Pending::Watching(_) = pending {
+                let placeholder = Pending::Ready(Outcome::Abandoned);
+                watching.push(watch(position, std::mem::replace(pending, placeholder)));
+            }
+        }
+        while let Some((position, step)) = watching.next().await {
+            match step {
+                Step::Load(start) => watching.push(watch(position, load(start))),
+                Step::Done(outcome) => {
+                    // A caller who has stopped waiting for a slow key must not wait for its call.
+                    if let Outcome::Fallback(..) = outcome {
+                        self.calls.clear();
+                    }
+                    self.pending[position] = Pending::Ready(outcome);
+                }
+            }
+        }
+
         let mut outcomes = Vec::with_capacity(self.pending.len());
         for pending in self.pending {
-            outcomes.push(pending.outcome().await);
+            outcomes.push(pending.outcome(&mut load).await);
         }
         for call in self.calls {
             // If that wait would be a cycle, the caller has its own keys and can do without it.
@@ -34,12 +66,20 @@ impl<K, V: Value> Outcomes<K, V> {
 }
 
 impl<K: Key, V: Value> Loads<K, V> {
-    pub fn get_all(self: &Arc<Self>, keys: Vec<K>) -> Outcomes<K, V> {
-        let order = self.order(Purpose::Miss);
-        self.read_all(keys, |requests| self.dispatch(requests, &order))
+    /// With `Purpose::Refresh` it reloads every key, whatever its age.
+    pub async fn get_all(self: &Arc<Self>, keys: Vec<K>, purpose: Purpose) -> Outcomes<K, V> {
+        let kind = match purpose {
+            Purpose::Miss => ReadKind::Get,
+            _ => ReadKind::Refresh,
+        };
+        let lookups = {
+            let order = self.order(purpose);
+            self.look_up_all(keys, kind, &mut |requests| self.dispatch(requests, &order))
+        };
+        lookups.wait(|start| self.load(start, purpose)).await
     }
 
-    pub fn get_all_with<Fut, Pairs>(
+    pub async fn get_all_with<Fut, Pairs>(
         self: &Arc<Self>,
         keys: Vec<K>,
         load: impl FnOnce(Vec<K>) -> Fut,
@@ -48,52 +88,53 @@ impl<K: Key, V: Value> Loads<K, V> {
         Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
         Pairs: IntoIterator<Item = (K, V)>,
     {
-        self.read_all(keys, |requests| self.dispatch_to_closure(requests, load))
-    }
-
-    pub fn refresh_all(self: &Arc<Self>, keys: Vec<K>) -> Outcomes<K, V> {
-        let order = self.order(Purpose::Refresh);
-        let lookup = |probe: &Probe<'_, K>| self.store.lookup_for_refresh(probe);
-        self.look_up_all(keys, lookup, |requests| self.dispatch(requests, &order))
-    }
-
-    fn read_all(
-        &self,
-        keys: Vec<K>,
-        load: impl FnOnce(Vec<Request<K, V>>) -> Vec<Subscription<()>>,
-    ) -> Outcomes<K, V> {
-        let mut wake = WakeOnDrop::new(&self.context.alarm);
-        let lookup = |probe: &Probe<'_, K>| match self.store.quick_hit(probe) {
-            Some(value) => Lookup::Known(Outcome::Found(value)),
-            None => self.store.lookup(probe, &mut wake),
+        let mut load = Some(load);
+        let lookups = self.look_up_all(keys, ReadKind::GetOnce, &mut |requests| {
+            let load = load.take().expect("the leftovers are loaded once");
+            self.dispatch_to_closure(requests, load)
+        });
+        let take_over = |start| match load.take() {
+            Some(load) => {
+                let (pending, request) = self.request(start);
+                self.dispatch_to_closure(vec![request], load);
+                pending
+            }
+            None => self.load(start, Purpose::Miss),
         };
-        self.look_up_all(keys, lookup, load)
+        lookups.wait(take_over).await
     }
 
     /// Looks up each distinct key, and calls `load` with the leftovers, if there are any.
     fn look_up_all(
         &self,
         keys: Vec<K>,
-        mut lookup: impl FnMut(&Probe<'_, K>) -> Lookup<K, V>,
-        load: impl FnOnce(Vec<Request<K, V>>) -> Vec<Subscription<()>>,
-    ) -> Outcomes<K, V> {
+        kind: ReadKind,
+        load: &mut dyn FnMut(Vec<Request<K, V>>) -> BulkCalls,
+    ) -> Lookups<K, V> {
+        let mut wake = WakeOnDrop::new(&self.context.alarm);
         let (keys, hashes) = self.distinct(keys);
         let mut leftovers = Vec::new();
         let mut pending = Vec::with_capacity(keys.len());
         for (key, hash) in keys.iter().zip(hashes) {
             let probe = self.store.keys.probe_hashed(key, hash);
-            pending.push(follow(catch(|| lookup(&probe)), |start| {
+            let hit = || (kind != ReadKind::Refresh).then(|| self.store.quick_hit(&probe))?;
+            let found = match catch(hit) {
+                Ok(Some(value)) => Ok(Pending::Ready(Outcome::Found(value))),
+                Ok(None) => self.look_up(&probe, Reader::new(kind), &mut wake),
+                Err(panic) => Ok(Pending::Ready(Outcome::Failed(panic))),
+            };
+            pending.push(found.unwrap_or_else(|start| {
+                let impatient = self.impatient_waiter(&start);
                 let (pending, request) = self.request(start);
                 leftovers.push(request);
-                pending
+                Self::until_slow(pending, impatient)
             }));
         }
-        let calls = if leftovers.is_empty() {
-            Vec::new()
-        } else {
-            load(leftovers)
+        let calls = match leftovers.is_empty() {
+            true => Vec::new(),
+            false => load(leftovers),
         };
-        Outcomes {
+        Lookups {
             keys,
             pending,
             calls,

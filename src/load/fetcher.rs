@@ -6,7 +6,7 @@ use futures::future::BoxFuture;
 
 use super::AsyncCacheLoader;
 use crate::error::BoxError;
-use crate::store::{Key, Loaded, Value, Weigher};
+use crate::store::{Key, Loaded, Measure, OldValue, Value};
 use crate::util::striped::Striped;
 
 /// In a busy cache each thread has its own handle, since one reference count would be written by every miss.
@@ -14,30 +14,30 @@ pub(crate) struct Fetcher<K, V>(Striped<Arc<Handle<K, V>>>);
 
 struct Handle<K, V> {
     loader: Arc<dyn AsyncCacheLoader<K, V>>,
-    weigher: Option<Weigher<K, V>>,
+    measure: Option<Measure<K, V>>,
 }
 
 impl<K: Key, V: Value> Fetcher<K, V> {
     pub(crate) fn new(
         loader: impl AsyncCacheLoader<K, V>,
-        weigher: Option<&Weigher<K, V>>,
+        measure: Option<&Measure<K, V>>,
     ) -> Self {
         let loader: Arc<dyn AsyncCacheLoader<K, V>> = Arc::new(loader);
-        let weigher = weigher.cloned();
+        let measure = measure.cloned();
         Self(Striped::new(move || {
             Arc::new(Handle {
                 loader: loader.clone(),
-                weigher: weigher.clone(),
+                measure: measure.clone(),
             })
         }))
     }
 
-    /// Loads `key`, or with `old` reloads it, and weighs the value.
+    /// Loads `key`, or with `old` reloads it, and measures the value.
     #[inline]
     pub(crate) fn fetch(
         &self,
         key: K,
-        old: Option<V>,
+        old: Option<OldValue<V>>,
     ) -> BoxFuture<'static, Result<Option<Loaded<V>>, BoxError>> {
         let handle = self.0.local().clone();
         Box::pin(async move {
@@ -47,7 +47,7 @@ impl<K: Key, V: Value> Fetcher<K, V> {
                 Some(old) => loader.reload(&key, old).await?,
                 None => loader.load(&key).await?,
             };
-            Ok(value.map(|value| Loaded::new(&key, value, handle.weigher.as_ref())))
+            Ok(value.map(|value| Loaded::new(&key, value, handle.measure.as_ref())))
         })
     }
 }

@@ -13,14 +13,15 @@ mod blocking;
 mod bulk;
 mod bulk_call;
 mod call;
-#[allow(dead_code)]
 mod caller_call;
 mod dispatch;
 mod fetcher;
+mod init;
 mod loader;
 mod pending;
 mod single;
 mod supervise;
+mod waiter;
 mod window;
 
 use std::sync::Arc;

@@ -1,14 +1,27 @@
 //! What a caller holds once the synchronous part of its call is over.
 
-use crate::jobs::{Subscription, Wait};
-use crate::store::{Outcome, Value};
+use futures::future::BoxFuture;
 
-pub(crate) enum Pending<V> {
+use crate::jobs::{Subscription, Wait};
+use crate::store::{Outcome, Start, Value};
+
+pub(crate) enum Pending<K, V> {
     Ready(Outcome<V>),
+    /// The flight's outcome is all that there is to wait for.
     Waiting(Wait<Outcome<V>>),
+    /// There is more to watch for: see [`Waiter`](super::waiter::Waiter). It is boxed so that the
+    /// future of a read has no room for what it seldom needs.
+    Watching(BoxFuture<'static, Step<K, V>>),
 }
 
-impl<V: Value> Pending<V> {
+/// How a wait ends.
+pub(crate) enum Step<K, V> {
+    Done(Outcome<V>),
+    /// The waiter has to load the key itself, and must act on this without another `await`.
+    Load(Start<K, V>),
+}
+
+impl<K, V: Value> Pending<K, V> {
     pub(super) fn on(flight: Subscription<Outcome<V>>) -> Self {
         match flight.wait() {
             Ok(wait) => Self::Waiting(wait),
@@ -16,10 +29,21 @@ impl<V: Value> Pending<V> {
         }
     }
 
-    pub async fn outcome(self) -> Outcome<V> {
+    pub async fn step(self) -> Step<K, V> {
         match self {
-            Self::Ready(outcome) => outcome,
-            Self::Waiting(wait) => Outcome::from(wait.await),
+            Self::Ready(outcome) => Step::Done(outcome),
+            Self::Waiting(wait) => Step::Done(wait.await.into()),
+            Self::Watching(waiter) => waiter.await,
+        }
+    }
+
+    /// Waits for the outcome, and calls `load` if it falls to this caller to start a load.
+    pub async fn outcome(mut self, mut load: impl FnMut(Start<K, V>) -> Self) -> Outcome<V> {
+        loop {
+            self = match self.step().await {
+                Step::Done(outcome) => return outcome,
+                Step::Load(start) => load(start),
+            };
         }
     }
 }

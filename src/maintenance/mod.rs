@@ -62,7 +62,7 @@ impl Maintenance {
     /// Does the sweeping itself, since the background task may be starved, or have no runtime.
     pub(crate) async fn clean_up(&self) {
         let maintainer = &*self.0;
-        maintainer.expire(true).await;
+        maintainer.expire().await;
         maintainer.periodic_scan().await;
         maintainer.wait_for_listeners().await;
         maintainer.publish_metrics();
@@ -78,8 +78,8 @@ impl Drop for Maintenance {
 
 impl Maintainer {
     /// Removes the expired entries, and returns when the next timer is due.
-    async fn expire(&self, is_exact: bool) -> Nanos {
-        let mut scan = ExpiryScan::new(is_exact);
+    async fn expire(&self) -> Nanos {
+        let mut scan = ExpiryScan::new();
         while self.contents.expire_slice(&mut scan) {
             yield_now().await;
         }

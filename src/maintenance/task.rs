@@ -156,7 +156,7 @@ impl Maintainer {
             context.alarm.begin_pass();
             context.timeline.check_for_pause();
             let has_more_reloads = self.contents.clone().start_reloads(turn);
-            let next_timer = self.expire(false).await;
+            let next_timer = self.expire().await;
             let next_scan = self.scan_if_due(&mut last_scan).await;
             let next_pass = if has_more_reloads {
                 0

@@ -1,255 +1,341 @@
-//! Storing an entry. Every insert, load, reload and write-through ends here.
+//! Storing an entry. Every insert, load, reload, update, write-through and restore ends here.
 //!
-//! It takes two steps. [`Txn::plan`] runs the user's code, which may panic, and changes nothing about
-//! the key. [`Txn::commit`] runs none, so it is never left half done.
+//! It takes two steps, under one hold of the segment's lock.
+//!
+//! 1. [`Txn::plan`] works out the entry's deadlines and whether it can be kept. This runs the user's
+//!    `Eq` and `Expiry`, which may panic, so it changes nothing about the key.
+//! 2. [`Txn::commit`] replaces the key's previous entry, charges the budget, and evicts to make room.
+//!    It runs none of the user's code, so it is never left half done.
+//!
+//! What is removed on the way is only set aside. It is reported and dropped once the lock is released,
+//! by [`AfterUnlock`](super::after_unlock::AfterUnlock).
 
-use super::records::Kind;
-use super::room::Place;
-use super::sweep::SCAN_PERIOD;
+use super::loading::journal::Mark;
+use super::metadata::Failure;
+use super::records::{Deadlines, Kind, Row};
 use super::table::Entry;
+use super::tags::Tags;
 use super::txn::Txn;
-use super::{Key, KeyHash, Loaded, Probe, RemovalCause, Value};
+use super::{Key, KeyHash, Loaded, Probe, RemovalCause, SCAN_PERIOD, Store, Value};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
+use crate::expiry::{Expiry, Jitter};
 use crate::util::lists::Slot;
 
-/// Timers that each writer looks at, so that expiry keeps up even with no background task. A timer
-/// is looked at no more than this often in its life.
-const TIMERS_PER_WRITE: usize = 8;
-
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Origin {
+pub(super) enum Writer {
     /// The user stored the value, which counts as an access.
     User,
     Loader,
-    /// A loader, for a key that is known to have no entry, which saves looking for one.
-    Miss,
+    /// It comes from a snapshot, in which it had this worth.
+    Restore(u16),
 }
 
 #[derive(Clone, Copy)]
 enum Previous {
     None,
     LiveValue(Slot),
-    /// An absence, or a value that no read would return. Writing over it is a create.
+    /// An absence, a failure, or a value that no read would return. Writing over it is a create.
     Other(Slot),
 }
 
 pub(super) struct Plan {
-    hash: KeyHash,
-    origin: Origin,
+    writer: Writer,
     previous: Previous,
-    kind: Kind,
-    weight: u64,
-    written_at: Nanos,
-    fresh_until: Nanos,
-    idle_until: Nanos,
-    custom_until: Nanos,
-    /// Why the entry cannot be kept at all.
-    rejection: Option<RemovalCause>,
+    pub row: Row,
+    /// When the cache's settings expire the entry, whether or not it is read.
+    write_deadline: Nanos,
+    refresh_at: Nanos,
+}
+
+impl Plan {
+    fn new(writer: Writer, row: Row, write_deadline: Nanos) -> Self {
+        Self {
+            writer,
+            previous: Previous::None,
+            row,
+            write_deadline,
+            refresh_at: NEVER,
+        }
+    }
+
+    #[inline]
+    pub fn deadline(&self) -> Nanos {
+        self.write_deadline.min(self.row.deadlines.earliest())
+    }
+
+    #[inline]
+    fn fresh_until(&self) -> Nanos {
+        let expiry = self.write_deadline.min(self.row.deadlines.fixed);
+        expiry.min(self.refresh_at)
+    }
+}
+
+/// The row of an entry that has no value.
+#[inline]
+fn negative_row(hash: KeyHash, kind: Kind, written_at: Nanos) -> Row {
+    Row {
+        hash,
+        kind,
+        written_at,
+        weight: 1,
+        cost: 1,
+        tags: Tags::default(),
+        deadlines: Deadlines::NONE,
+    }
+}
+
+impl<K, V> Store<K, V> {
+    /// Whether any of `tags` has been invalidated since `mark` was made.
+    #[inline]
+    pub(super) fn has_invalidated_tag(&self, tags: &Tags, mark: Option<&Mark>) -> bool {
+        let index_and_mark = self.tags.as_ref().zip(mark);
+        index_and_mark.is_some_and(|(index, mark)| index.any_invalidated(tags, mark))
+    }
 }
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// Decides how to store `loaded`, or with `None` the key's absence from the source.
-    #[inline]
     pub fn plan(
         &mut self,
         probe: &Probe<'_, K>,
         loaded: Option<&Loaded<V>>,
-        origin: Origin,
+        writer: Writer,
     ) -> Plan {
-        self.expire(TIMERS_PER_WRITE);
-        let (store, hash, now) = (self.store, probe.hash, self.now());
-        debug_assert!(origin != Origin::Miss || self.find(probe).is_none());
-        let occupant = (origin != Origin::Miss).then(|| self.find(probe));
-        let previous = match occupant.flatten() {
+        // Each writer helps, so that expiry keeps up even with no background task.
+        self.expire_block();
+        let (store, hash, now) = (self.store, probe.hash, self.now.get());
+        let row = match loaded {
+            Some(loaded) => Row {
+                weight: loaded.weight,
+                cost: loaded.cost,
+                tags: loaded.tags.clone(),
+                ..negative_row(hash, Kind::Value, now.saturating_sub(loaded.age))
+            },
+            None => negative_row(hash, Kind::Absence, now),
+        };
+        let meta = &self.state.meta;
+        let jitter = meta.jitter(hash, row.written_at);
+        let write_deadline = meta.write_deadline(row.kind, hash, row.written_at);
+        let mut plan = Plan::new(writer, row, write_deadline);
+        plan.previous = match self.state.find(probe) {
             Some(slot) if self.is_live_value(slot) => Previous::LiveValue(slot),
             Some(slot) => Previous::Other(slot),
             None => Previous::None,
         };
-        let (kind, weight, written_at) = match loaded {
-            Some(loaded) => (Kind::Value, loaded.weight, now.saturating_sub(loaded.age)),
-            None => (Kind::Absence, 1, now),
+        let Some(loaded) = loaded else {
+            return plan;
         };
-        let write_deadline = store.write_deadline(kind, hash, written_at);
-        let mut plan = Plan {
-            hash,
-            origin,
-            previous,
-            kind,
-            weight,
-            written_at,
-            fresh_until: write_deadline,
-            idle_until: NEVER,
-            custom_until: NEVER,
-            rejection: None,
+
+        plan.refresh_at = jitter.deadline(plan.row.written_at, store.lifetimes.until_refresh);
+        plan.row.deadlines.idle = match (plan.previous, writer) {
+            (Previous::LiveValue(slot), Writer::Loader) => meta.records.idle_deadlines.get(slot),
+            _ => jitter.deadline(now, store.lifetimes.after_access),
         };
-        if let Some(loaded) = loaded {
-            self.plan_lifetime(&mut plan, probe.key, &loaded.value);
-        }
-        let deadline = write_deadline.min(plan.idle_until).min(plan.custom_until);
-        if store.removal_time(kind, deadline) <= now {
-            plan.rejection = Some(RemovalCause::Expired);
-        } else if weight > store.budget.maximum() {
-            plan.rejection = Some(RemovalCause::Size);
+        if let Some(expiry) = &store.expiry {
+            self.apply_expiry(&mut plan, &**expiry, (probe.key, &loaded.value), jitter);
         }
         plan
     }
 
-    #[inline]
-    fn plan_lifetime(&self, plan: &mut Plan, key: &K, value: &V) {
-        let (store, sliding, now) = (self.store, &self.segment.sliding, self.now());
-        let jitter = store.jitter(plan.hash, plan.written_at);
-        let mut until_refresh = store.lifetimes.until_refresh;
-
-        if let Some(idle) = &sliding.idle {
-            plan.idle_until = match (plan.previous, plan.origin) {
-                (Previous::LiveValue(slot), Origin::Loader) => idle.of(slot).get(),
-                _ => jitter.deadline(now, store.lifetimes.after_access),
-            };
-        }
-        if let (Some(expiry), Some(custom)) = (&store.expiry, &sliding.custom) {
-            let (lifetime, unchanged) = match plan.previous {
-                Previous::LiveValue(slot) => {
-                    let remaining = time_until(custom.of(slot).get(), now);
-                    let lifetime = expiry.expire_after_update(key, value, remaining);
-                    (
-                        lifetime,
-                        (lifetime == remaining).then(|| custom.of(slot).get()),
-                    )
+    #[inline(never)]
+    fn apply_expiry(
+        &self,
+        plan: &mut Plan,
+        expiry: &dyn Expiry<K, V>,
+        (key, value): (&K, &V),
+        jitter: Jitter,
+    ) {
+        let written_at = plan.row.written_at;
+        let after =
+            |lifetime: Option<_>| jitter.deadline(written_at, lifetime.map_or(NEVER, nanos));
+        plan.row.deadlines.custom = match plan.previous {
+            Previous::LiveValue(slot) => {
+                let deadline = self.state.meta.records.custom_deadlines.get(slot);
+                let remaining = time_until(deadline, self.now.get());
+                match expiry.expire_after_update(key, value, remaining) {
+                    // A deadline that is carried over was jittered once already.
+                    lifetime if lifetime == remaining => deadline,
+                    lifetime => after(lifetime),
                 }
-                _ => (expiry.expire_after_create(key, value), None),
-            };
-            // A deadline that is carried over was jittered once already.
-            plan.custom_until = unchanged
-                .unwrap_or_else(|| jitter.deadline(plan.written_at, lifetime.map_or(NEVER, nanos)));
-            if store.has_loader {
-                until_refresh = expiry
-                    .refresh_after(key, value)
-                    .map_or(until_refresh, nanos);
             }
+            _ => after(expiry.expire_after_create(key, value)),
+        };
+        if self.store.has_loader
+            && let Some(age) = expiry.refresh_after(key, value)
+        {
+            plan.refresh_at = after(Some(age));
         }
-        let refresh_at = jitter.deadline(plan.written_at, until_refresh);
-        plan.fresh_until = plan.fresh_until.min(refresh_at);
     }
 
-    /// Carries out a plan made in this same `Txn`. It takes `value` if it has a use for it: one left
-    /// behind is the caller's to drop, after the lock.
-    #[inline]
-    pub fn commit(&mut self, plan: Plan, key: K, value: &mut Option<V>) {
-        if self.store.context.shutdown.is_closed() {
-            return self.discard(key);
+    /// Carries out a plan made in this same `Txn`, and returns the entry's slot if it is kept. It takes
+    /// `value` if it has a use for it: one left behind is the caller's to drop, after the lock.
+    pub fn commit(&mut self, plan: Plan, key: K, value: &mut Option<V>) -> Option<Slot> {
+        let store = self.store;
+        if store.context.shutdown.is_closed() {
+            self.discard(key);
+            return None;
         }
-        let cause = match plan.kind {
-            Kind::Value => RemovalCause::Replaced,
-            _ => RemovalCause::Explicit,
+        let (kind, weight, writer) = (plan.row.kind, plan.row.weight, plan.writer);
+        let removal_time = self.state.meta.removal_time_after(kind, plan.deadline());
+        // A restored entry has been checked and charged already, so that it never causes an eviction.
+        let is_charged = matches!(writer, Writer::Restore(_));
+        let rejection = if is_charged {
+            None
+        } else if removal_time <= self.now.get() {
+            Some(RemovalCause::Expired)
+        } else {
+            (weight > store.budget.maximum()).then_some(RemovalCause::Size)
         };
-        match (plan.previous, plan.rejection, value.take()) {
-            (Previous::LiveValue(slot), None, Some(value)) => self.replace(slot, &plan, key, value),
+
+        let (slot, uncharged) = match (plan.previous, rejection, value.take()) {
+            (Previous::LiveValue(slot), None, Some(value)) => {
+                (slot, self.replace(slot, plan, key, value))
+            }
             (previous, rejection, value) => {
                 if let Previous::LiveValue(slot) | Previous::Other(slot) = previous {
+                    let cause = match kind {
+                        Kind::Value => RemovalCause::Replaced,
+                        _ => RemovalCause::Explicit,
+                    };
                     self.remove(slot, cause);
                 }
-                match (rejection, value) {
-                    (None, value) => self.create(&plan, key, value),
-                    (Some(cause), Some(value)) => self.report(key, value, plan.weight, cause),
-                    (Some(_), None) => self.discard(key),
+                if let Some(cause) = rejection {
+                    match value {
+                        Some(value) => self.report(key, value, weight, cause),
+                        None => self.discard(key),
+                    }
+                    return None;
                 }
+                let has_room = is_charged || store.budget.try_charge(weight);
+                let slot = self.create(plan, key, value, has_room);
+                (slot, if has_room { 0 } else { weight })
             }
+        };
+
+        self.schedule(slot, removal_time);
+        if store.needs_periodic_scan() {
+            let scan_at = self.now.get().saturating_add(SCAN_PERIOD);
+            self.after_unlock.wake_at = self.after_unlock.wake_at.min(scan_at);
+        }
+        self.after_unlock.stored = Some(self.state.meta.records[slot]);
+        if uncharged > 0 {
+            self.make_room(uncharged, slot);
+        }
+        (self.state.meta.records.kind(slot) != Kind::Free).then_some(slot)
+    }
+
+    /// Commits a value that was checked against `mark` just before, and checks again now that it is in
+    /// the index of tags. If a tag was invalidated in between, it removes the value and returns `false`.
+    #[inline]
+    pub fn commit_unless_invalidated(
+        &mut self,
+        plan: Plan,
+        key: K,
+        value: &mut Option<V>,
+        mark: Option<&Mark>,
+    ) -> bool {
+        let tags = mark.map(|_| plan.row.tags.clone());
+        let slot = self.commit(plan, key, value);
+        let is_invalidated = tags.is_some_and(|tags| self.store.has_invalidated_tag(&tags, mark));
+        if let Some(slot) = slot.filter(|_| is_invalidated) {
+            self.remove(slot, RemovalCause::Explicit);
+        }
+        !is_invalidated
+    }
+
+    /// Gives a key that has no entry one that only records a failure.
+    pub fn create_failure(&mut self, key: K, hash: KeyHash, failure: Failure) {
+        let now = self.now.get();
+        let deadline = self.state.meta.write_deadline(Kind::Failure, hash, now);
+        let row = negative_row(hash, Kind::Failure, now);
+        match self.commit(Plan::new(Writer::Loader, row, deadline), key, &mut None) {
+            Some(slot) => drop(self.state.meta.failures.insert(slot, failure)),
+            None => self.after_unlock.deferred.drop_later(Some(failure)),
         }
     }
 
     #[inline]
-    fn create(&mut self, plan: &Plan, key: K, value: Option<V>) {
-        let (store, hash) = (self.store, plan.hash);
-        let has_room = store.budget.try_charge(plan.weight);
-        let records = &mut self.state.records;
-        let slot = records.allocate(hash, plan.kind, plan.written_at, plan.weight);
-        let usage = self.admit(slot, has_room);
-        self.set_sliding_times(slot, plan);
-        if let Some(last_read) = &self.segment.sliding.last_read {
-            last_read.of(slot).set(0);
-        }
-        if let Some(references) = &store.references {
-            references.hold(&key, value.as_ref());
-        }
-
-        let hash_of = |slot| self.state.records[slot].hash;
-        let fresh_until = plan.fresh_until;
+    fn create(&mut self, plan: Plan, key: K, value: Option<V>, has_room: bool) -> Slot {
+        let (store, hash, kind) = (self.store, plan.row.hash, plan.row.kind);
+        // A failure is never served by a read that holds the lock only for reading.
+        let fresh_until = if kind == Kind::Failure {
+            0
+        } else {
+            plan.fresh_until()
+        };
+        self.index(&plan.row, &key, value.as_ref());
+        let is_evictable = plan.row.weight > 0;
+        let slot = self.state.meta.records.allocate(plan.row);
+        let usage = match plan.writer {
+            Writer::Restore(worth) if is_evictable => {
+                let (policy, view) = self.state.policy_and_view();
+                policy.restore(slot, worth, &view)
+            }
+            _ => self.admit(slot, !has_room),
+        };
         if let Some(value) = value {
             let entry = Entry {
+                key,
                 value,
                 fresh_until,
-                slot,
+                hash,
                 usage,
             };
-            store.values.insert(hash, key, entry, hash_of);
-        } else if let Some(absences) = &store.absences {
+            self.state.values.insert(slot, entry);
+            self.segment.hint.update(&self.state.values);
+        } else {
             let entry = Entry {
+                key,
                 value: (),
                 fresh_until,
-                slot,
+                hash,
                 usage,
             };
-            absences.insert(hash, key, entry, hash_of);
+            self.state.negatives.insert(slot, entry);
+            store.budget.count_negatives(1);
         }
-        self.settle(slot, if has_room { 0 } else { plan.weight });
+        slot
     }
 
-    /// Swaps the value in place, so that a concurrent read sees one value or the other.
-    fn replace(&mut self, slot: Slot, plan: &Plan, key: K, value: V) {
+    /// Swaps the value in place, so that the entry keeps its standing with the eviction policy.
+    /// Returns the weight that it has gained.
+    #[inline]
+    fn replace(&mut self, slot: Slot, plan: Plan, key: K, value: V) -> u64 {
         let store = self.store;
-        if let Some(references) = &store.references {
-            references.hold(&key, Some(&value));
+        // The new value enters the index before the old one leaves it, so that an invalidation of a
+        // tag that both have cannot miss the entry.
+        self.index(&plan.row, &key, Some(&value));
+        self.forget_value(slot);
+
+        let tick = self.state.meta.policy.now();
+        let entry = self.state.entry_mut(slot);
+        entry.fresh_until = plan.fresh_until();
+        if plan.writer == Writer::User {
+            entry.usage.touch(tick);
         }
-        let old_value = store.values.update(plan.hash, slot, |entry| {
-            self.set_sliding_times(slot, plan);
-            entry.fresh_until = plan.fresh_until;
-            if plan.origin == Origin::User {
-                entry.usage.touch(self.segment.tick());
-            }
-            std::mem::replace(&mut entry.value, value)
-        });
-        if let Some(references) = &store.references {
-            references.release(&key, Some(&old_value));
+        let old_value = std::mem::replace(&mut entry.value, value);
+        if let Some(weak) = &store.weak {
+            weak.release((&key, Some(&old_value)));
         }
 
-        let old_weight = self.state.records.weight(slot);
-        self.state
-            .records
-            .rewrite(slot, plan.written_at, plan.weight);
-        self.call_off_reload(slot);
+        let (old_weight, weight) = (self.state.meta.records.weight(slot), plan.row.weight);
+        self.state.meta.records.write(slot, plan.row);
         self.report(key, old_value, old_weight, RemovalCause::Replaced);
-        self.reweigh(slot, old_weight);
-        store.budget.refund(old_weight.saturating_sub(plan.weight));
-        self.settle(slot, plan.weight.saturating_sub(old_weight));
+        if weight != old_weight {
+            self.reweigh(slot, old_weight);
+            store.budget.refund(old_weight.saturating_sub(weight));
+        }
+        weight.saturating_sub(old_weight)
     }
 
+    /// Enters an entry in the cache-wide records of tags and of weak references.
     #[inline]
-    fn set_sliding_times(&self, slot: Slot, plan: &Plan) {
-        let sliding = &self.segment.sliding;
-        if let Some(idle) = &sliding.idle {
-            match (plan.previous, plan.origin) {
-                // A read may have moved it since the plan was made.
-                (Previous::LiveValue(_), Origin::Loader) => {}
-                _ => idle.of(slot).set(plan.idle_until),
-            }
+    fn index(&self, row: &Row, key: &K, value: Option<&V>) {
+        if let Some(index) = &self.store.tags {
+            index.add(&row.tags, row.hash);
         }
-        if let Some(custom) = &sliding.custom {
-            custom.of(slot).set(plan.custom_until);
+        if let Some(weak) = &self.store.weak {
+            weak.hold((key, value));
         }
-    }
-
-    /// Starts the new entry's timer, and finds room for the weight that it has not been charged.
-    #[inline]
-    fn settle(&mut self, slot: Slot, uncharged: u64) {
-        self.schedule(slot);
-        if self.store.needs_periodic_scan() {
-            let patrol_at = self.now().saturating_add(SCAN_PERIOD);
-            self.aftermath.wake_at = self.aftermath.wake_at.min(patrol_at);
-        }
-        self.make_room(uncharged, slot);
-        self.aftermath.stored = Some(Place {
-            segment: self.index,
-            slot,
-        });
     }
 }

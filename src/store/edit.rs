@@ -1,197 +1,164 @@
-//! The changes that users make directly: inserting, computing and invalidating.
+//! The changes that users make to one key: inserting, computing and removing.
 
-use std::borrow::Borrow;
+use equivalent::Equivalent;
 
-use super::commit::Origin;
-use super::records::{Kind, Record};
-use super::txn::{Status, Txn};
+use super::commit::{Plan, Writer};
+use super::records::Record;
+use super::txn::Txn;
 use super::{Key, KeyHash, Loaded, Probe, RemovalCause, Store, Value};
-use crate::util::lists::Slot;
-
-/// How many slots `invalidate_if` copies per turn of the lock.
-const SLICE: Slot = 512;
-
-/// One value of one key. It differs after any change to that key.
-type Version = (Slot, Record);
 
 impl<K: Key, V: Value> Store<K, V> {
-    pub fn insert(&self, hash: KeyHash, key: K, value: V) {
-        let loaded = Loaded::new(&key, value, self.weigher.as_ref());
-        self.insert_when(hash, key, loaded, |_, _| true);
+    /// Readies a value to be stored. It runs the user's code, so call it with no lock held.
+    #[inline]
+    pub fn prepare(&self, key: &K, value: V) -> Loaded<V> {
+        Loaded::new(key, value, self.measure.as_ref())
     }
 
-    pub(super) fn insert_when(
+    pub fn insert(&self, hash: KeyHash, key: K, value: V) {
+        let segment = self.segments.of(hash.get());
+        segment.hint.prefetch::<K, V>(hash);
+        self.watch_for_contention(segment);
+        let loaded = self.prepare(&key, value);
+        self.insert_over(hash, key, loaded, None);
+    }
+
+    /// Inserts a value. With `expected`, it does so only if that is still the key's live version.
+    fn insert_over(
         &self,
         hash: KeyHash,
         key: K,
         loaded: Loaded<V>,
-        condition: impl FnOnce(&Txn<'_, K, V>, &Probe<'_, K>) -> bool,
+        expected: Option<Option<Record>>,
     ) -> bool {
         let probe = self.keys.probe_hashed(&key, hash);
+        // Declared before the lock is taken, so that a value that is not stored is dropped after it.
         let mut value;
-        let mut txn = self.lock(probe.hash);
-        if !condition(&txn, &probe) {
+        let mut txn = self.lock(hash);
+        if expected.is_some_and(|version| version != txn.live_version(&probe)) {
             return false;
         }
-        let plan = txn.plan(&probe, Some(&loaded), Origin::User);
-        txn.overrule_loads(&probe);
+        let plan = txn.plan_insert(&probe, &loaded);
         value = Some(loaded.value);
         txn.commit(plan, key, &mut value);
         true
     }
 
-    pub fn invalidate<Q>(&self, probe: &Probe<'_, K, Q>)
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
-    {
+    pub fn invalidate<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) {
         self.lock(probe.hash).invalidate(probe);
+    }
+
+    /// Invalidates a key, and returns the value that a read would have returned.
+    pub fn remove<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+        let value;
+        let mut txn = self.lock(probe.hash);
+        let Some(slot) = txn.find_live(probe) else {
+            txn.invalidate(probe);
+            return None;
+        };
+        if self.listeners.any() {
+            value = Some(txn.state.entry(slot).value.clone());
+            txn.invalidate(probe);
+        } else {
+            txn.detach_flights(probe);
+            txn.release_weight(slot);
+            let key;
+            (key, value) = txn.unlink(slot);
+            txn.discard(key);
+        }
+        value
+    }
+
+    /// Runs `condition` on a copy with no lock held, and again if the value changed meanwhile.
+    pub fn remove_if<Q: Equivalent<K> + ?Sized>(
+        &self,
+        probe: &Probe<'_, K, Q>,
+        mut condition: impl FnMut(&V) -> bool,
+    ) -> Option<V> {
+        loop {
+            let (value, version) = self.copy_live(probe)?;
+            if !condition(&value) {
+                return None;
+            }
+            if self.invalidate_version(probe, Some(version)) {
+                return Some(value);
+            }
+        }
     }
 
     /// Runs `update` with no lock held, and again if the entry changed meanwhile.
     pub fn compute(
         &self,
         probe: &Probe<'_, K>,
-        mut update: impl FnMut(Option<V>) -> Option<V>,
+        update: &mut dyn FnMut(Option<V>) -> Option<V>,
     ) -> Option<V> {
-        let key = probe.key;
         loop {
-            let txn = self.lock(probe.hash);
-            let version = txn.live_version(probe);
-            let old = version.map(|(slot, _)| txn.with_value(slot, |_, value| value.clone()));
-            drop(txn);
-
-            let is_unchanged =
-                |txn: &Txn<'_, K, V>, probe: &Probe<'_, K>| txn.live_version(probe) == version;
-            if let Some(new) = update(old) {
-                let loaded = Loaded::new(key, new.clone(), self.weigher.as_ref());
-                if self.insert_when(probe.hash, key.clone(), loaded, is_unchanged) {
-                    return Some(new);
+            let (old, version) = self.copy_live(probe).unzip();
+            let new = update(old);
+            let is_done = match &new {
+                Some(new) => {
+                    let loaded = self.prepare(probe.key, new.clone());
+                    self.insert_over(probe.hash, probe.key.clone(), loaded, Some(version))
                 }
-            } else {
-                let mut txn = self.lock(probe.hash);
-                if is_unchanged(&txn, probe) {
-                    txn.invalidate(probe);
-                    return None;
-                }
+                None => self.invalidate_version(probe, version),
+            };
+            if is_done {
+                return new;
             }
         }
     }
 
-    pub fn invalidate_all(&self) {
-        // Loads first, in every segment, so that none from before the call outlives a slow listener.
-        self.overrule_all(|txn| txn.state.flights.detach_all());
-        for segment in 0..self.segments.len() {
-            let mut txn = self.lock_segment(segment);
-            // Again, since a reload may have started from one of these values in between.
-            txn.state.flights.detach_all();
-            txn.remove_entries();
-        }
+    /// A copy of the key's live value, and its version.
+    pub(super) fn copy_live<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(V, Record)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let state = self.read_segment(probe.hash.get());
+        let slot = self.find_live(&state, probe, &self.now())?;
+        Some((state.entry(slot).value.clone(), state.meta.records[slot]))
     }
 
-    /// Runs `predicate` on copies, with no lock held.
-    pub fn invalidate_if(&self, mut predicate: impl FnMut(&K, &V) -> bool) {
-        self.overrule_all(|txn| txn.state.flights.detach_unseen());
-        for segment in 0..self.segments.len() {
-            let slots = self.lock_segment(segment).state.records.slots();
-            for start in slots.clone().step_by(SLICE as usize) {
-                let mut candidates = Vec::new();
-                let mut txn = self.lock_segment(segment);
-                let slice = start..slots.end.min(start.saturating_add(SLICE));
-                candidates.extend(slice.filter_map(|slot| txn.copy_for_judging(slot)));
-                drop(txn);
-
-                for (key, value, version) in candidates {
-                    if predicate(&key, &value) {
-                        self.invalidate_judged(&key, version, &mut predicate);
-                    }
-                }
-            }
-        }
-    }
-
-    /// A value that has replaced the condemned one is judged in its turn.
-    fn invalidate_judged(
-        &self,
-        key: &K,
-        judged: Version,
-        predicate: &mut impl FnMut(&K, &V) -> bool,
-    ) {
-        let probe = self.keys.probe_hashed(key, judged.1.hash);
+    /// Invalidates a key if `version` is still its live version. Returns whether it was.
+    fn invalidate_version<Q>(&self, probe: &Probe<'_, K, Q>, version: Option<Record>) -> bool
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
         let mut txn = self.lock(probe.hash);
-        match txn.live_version(&probe) {
-            Some(version) if version != judged => {
-                let newer = txn.with_value(version.0, |_, value| value.clone());
-                drop(txn);
-                if predicate(key, &newer) {
-                    self.invalidate(&probe);
-                }
-            }
-            _ => txn.invalidate(&probe),
+        let is_unchanged = txn.live_version(probe) == version;
+        if is_unchanged {
+            txn.invalidate(probe);
         }
-    }
-
-    fn overrule_all(&self, detach: impl Fn(&mut Txn<'_, K, V>)) {
-        for segment in 0..self.segments.len() {
-            let mut txn = self.lock_segment(segment);
-            detach(&mut txn);
-            txn.state.journal.note_all(self.open_batches.newest());
-        }
+        is_unchanged
     }
 }
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
-    /// A write beats a load: nothing that is being loaded for this key will be stored.
+    /// Plans a store by the user, and detaches the key's flights, whose values are older.
     #[inline]
-    fn overrule_loads<Q>(&mut self, probe: &Probe<'_, K, Q>)
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
-    {
-        if let Some(flight) = self.state.flights.find(probe) {
-            self.state.flights.detach(flight);
-        }
-        self.state
-            .journal
-            .note(probe.hash, self.store.open_batches.newest());
+    pub fn plan_insert(&mut self, probe: &Probe<'_, K>, loaded: &Loaded<V>) -> Plan {
+        let plan = self.plan(probe, Some(loaded), Writer::User);
+        self.detach_flights(probe);
+        plan
     }
 
-    fn invalidate<Q>(&mut self, probe: &Probe<'_, K, Q>)
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
-    {
-        self.overrule_loads(probe);
-        if let Some(slot) = self.find(probe) {
+    /// Makes sure that nothing that is being loaded for this key will be stored.
+    #[inline]
+    fn detach_flights<Q: Equivalent<K> + ?Sized>(&mut self, probe: &Probe<'_, K, Q>) {
+        self.state.flights.detach_if(probe, |_| true);
+        self.store.journal.note(probe.hash.wide());
+    }
+
+    pub fn invalidate<Q: Equivalent<K> + ?Sized>(&mut self, probe: &Probe<'_, K, Q>) {
+        self.detach_flights(probe);
+        if let Some(slot) = self.state.find(probe) {
             self.remove(slot, RemovalCause::Explicit);
         }
     }
 
-    pub fn remove_entries(&mut self) {
-        for slot in self.state.records.slots() {
-            if self.state.records.kind(slot) != Kind::Free {
-                self.remove(slot, RemovalCause::Explicit);
-            }
-        }
-    }
-
-    fn live_version(&self, probe: &Probe<'_, K>) -> Option<Version> {
-        let slot = self.find_live(probe)?;
-        Some((slot, self.state.records[slot]))
-    }
-
-    /// Copies a value that could still be served. An absence has nothing to judge, so it just goes.
-    fn copy_for_judging(&mut self, slot: Slot) -> Option<(K, V, Version)> {
-        match self.state.records.kind(slot) {
-            Kind::Free => None,
-            Kind::Value if !matches!(self.status(slot), Status::Dead(_)) => {
-                let version = (slot, self.state.records[slot]);
-                Some(self.with_value(slot, |key, value| (key.clone(), value.clone(), version)))
-            }
-            Kind::Value | Kind::Absence => {
-                self.remove(slot, RemovalCause::Explicit);
-                None
-            }
-        }
+    /// It differs after any change to the key.
+    pub fn live_version<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<Record>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        Some(self.state.meta.records[self.find_live(probe)?])
     }
 }

@@ -1,13 +1,14 @@
 //! Hashing and comparing keys: by value, or by identity under `weak_keys`.
 
 use std::any::Any;
-use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
+use equivalent::Equivalent;
 use hashbrown::HashTable;
 
-use super::Inspect;
+use super::capacity::weak::Inspect;
 
 /// Shorthand for the bounds on keys.
 pub(crate) trait Key: Hash + Eq + Value {}
@@ -21,20 +22,35 @@ impl<V: Clone + Send + Sync + 'static> Value for V {}
 const MIXER: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// A key's hash, computed once per call. It is small enough to keep for each entry, so the store
-/// can find an entry again, and grow its tables, without running the user's `Hash`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct KeyHash(pub(super) u32);
+/// can find an entry again, and grow its tables, without running the user's `Hash`. It is never zero,
+/// so that an empty bucket needs no flag.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct KeyHash(NonZeroU32);
 
 impl KeyHash {
+    /// Both ends of the result are used, so it is mixed even if the user's hasher does not mix.
     #[inline]
     fn new(hash: u64) -> Self {
-        Self((hash.wrapping_mul(MIXER) >> 32) as u32)
+        let product = u128::from(hash) * u128::from(MIXER);
+        let folded = (product >> 64) as u64 ^ product as u64;
+        Self::from_bits((folded >> 32) as u32 ^ folded as u32)
     }
 
-    /// Hash tables take bits from both ends of a `u64`.
+    #[inline]
+    pub(super) fn from_bits(bits: u32) -> Self {
+        Self(NonZeroU32::new(bits).unwrap_or(NonZeroU32::MAX))
+    }
+
+    #[inline]
+    pub(super) fn get(self) -> u32 {
+        self.0.get()
+    }
+
+    /// The hash spread over 64 bits, which vary even among the keys of one segment.
     #[inline]
     pub fn wide(self) -> u64 {
-        u64::from(self.0).wrapping_mul(MIXER)
+        let product = u64::from(self.get()).wrapping_mul(MIXER);
+        product ^ product >> 32
     }
 }
 
@@ -42,15 +58,27 @@ impl KeyHash {
 pub(crate) struct Probe<'a, K, Q: ?Sized = K> {
     pub hash: KeyHash,
     pub key: &'a Q,
-    identity: Option<Inspect<K>>,
+    /// Under `weak_keys`: the address that the key stands for, and how to get that of a stored key.
+    identity: Option<(usize, Inspect<K>)>,
 }
 
-impl<K: Borrow<Q> + 'static, Q: Eq + ?Sized + 'static> Probe<'_, K, Q> {
+impl<K, Q: Equivalent<K> + ?Sized> Probe<'_, K, Q> {
     #[inline]
     pub fn matches(&self, stored: &K) -> bool {
         match self.identity {
-            None => stored.borrow() == self.key,
-            Some(inspect) => inspect(stored).address == address_of(self.key, inspect),
+            None => self.key.equivalent(stored),
+            Some((address, inspect)) => inspect(stored).address == address,
+        }
+    }
+}
+
+#[cfg(test)]
+impl<'a, K> Probe<'a, K> {
+    pub fn by_value(key: &'a K, hash: KeyHash) -> Self {
+        Self {
+            hash,
+            key,
+            identity: None,
         }
     }
 }
@@ -65,28 +93,39 @@ fn address_of<K: 'static, Q: ?Sized + 'static>(key: &Q, inspect: Inspect<K>) -> 
     }
 }
 
-type HashKey<K> = dyn Fn(&K, Option<Inspect<K>>) -> KeyHash + Send + Sync;
+type HashKey<K> = dyn Fn(&K, Option<usize>) -> KeyHash + Send + Sync;
 
-/// The cache's way with keys. It hides the hasher's type from every layer below the handles.
+/// How the cache hashes and compares keys. It hides the hasher's type from the layers below the handles.
 #[derive(Clone)]
 pub(crate) struct Keys<K> {
     hash: Arc<HashKey<K>>,
-    identity: Option<Inspect<K>>,
+    inspect: Option<Inspect<K>>,
 }
 
 impl<K: Key> Keys<K> {
     pub fn new(
         hasher: impl BuildHasher + Send + Sync + 'static,
-        identity: Option<Inspect<K>>,
+        inspect: Option<Inspect<K>>,
     ) -> Self {
         Self {
-            hash: Arc::new(move |key, identity| hash_key(&hasher, key, identity)),
-            identity,
+            hash: Arc::new(move |key, address| hash_key(&hasher, key, address)),
+            inspect,
         }
     }
 
     pub fn probe<'a>(&self, key: &'a K) -> Probe<'a, K> {
-        self.probe_hashed(key, (self.hash)(key, self.identity))
+        let address = self.inspect.map(|inspect| inspect(key).address);
+        self.probe_hashed(key, (self.hash)(key, address))
+    }
+
+    #[inline]
+    pub fn probe_hashed<'a>(&self, key: &'a K, hash: KeyHash) -> Probe<'a, K> {
+        let identity = self.inspect.map(|inspect| (inspect(key).address, inspect));
+        Probe {
+            hash,
+            key,
+            identity,
+        }
     }
 
     /// For the handles, which know the hasher's type and so can inline it.
@@ -95,28 +134,44 @@ impl<K: Key> Keys<K> {
     where
         Q: Hash + ?Sized + 'static,
     {
-        self.probe_hashed(key, hash_key(hasher, key, self.identity))
+        self.probe_at(hasher, key, |inspect| address_of(key, inspect))
+    }
+
+    /// The same for a type that may hold references. Under `weak_keys` it cannot be recognized as the
+    /// key's `Arc`, so it is taken to be the `T` inside.
+    #[inline]
+    pub fn probe_equivalent<'a, Q>(&self, hasher: &impl BuildHasher, key: &'a Q) -> Probe<'a, K, Q>
+    where
+        Q: Hash + ?Sized,
+    {
+        self.probe_at(hasher, key, |_| std::ptr::from_ref(key).addr())
     }
 
     #[inline]
-    pub fn probe_hashed<'a, Q: ?Sized>(&self, key: &'a Q, hash: KeyHash) -> Probe<'a, K, Q> {
+    fn probe_at<'a, Q: Hash + ?Sized>(
+        &self,
+        hasher: &impl BuildHasher,
+        key: &'a Q,
+        address: impl FnOnce(Inspect<K>) -> usize,
+    ) -> Probe<'a, K, Q> {
+        let identity = self.inspect.map(|inspect| (address(inspect), inspect));
         Probe {
-            hash,
+            hash: hash_key(hasher, key, identity.map(|(address, _)| address)),
             key,
-            identity: self.identity,
+            identity,
         }
     }
 }
 
 #[inline]
-fn hash_key<K: 'static, Q: Hash + ?Sized + 'static>(
+fn hash_key<Q: Hash + ?Sized>(
     hasher: &impl BuildHasher,
     key: &Q,
-    identity: Option<Inspect<K>>,
+    address: Option<usize>,
 ) -> KeyHash {
-    KeyHash::new(match identity {
+    KeyHash::new(match address {
         None => hasher.hash_one(key),
-        Some(inspect) => hasher.hash_one(address_of(key, inspect)),
+        Some(address) => hasher.hash_one(address),
     })
 }
 
@@ -129,39 +184,26 @@ impl KeyIndex {
         Self(HashTable::with_capacity(capacity))
     }
 
-    #[cfg(test)]
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
     #[inline]
-    pub fn find<'k, K, Q>(
+    pub fn find<'k, K: 'k, Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,
         key_at: impl Fn(usize) -> &'k K,
-    ) -> Option<usize>
-    where
-        K: Borrow<Q> + 'static,
-        Q: Eq + ?Sized + 'static,
-    {
+    ) -> Option<usize> {
         let found = self.0.find(probe.hash.wide(), |&(hash, position)| {
             hash == probe.hash && probe.matches(key_at(position))
         });
         found.map(|&(_, position)| position)
     }
 
-    #[inline]
     pub fn insert(&mut self, hash: KeyHash, position: usize) {
         let rehash = |&(hash, _): &(KeyHash, usize)| hash.wide();
         self.0.insert_unique(hash.wide(), (hash, position), rehash);
     }
 
-    #[inline]
     pub fn remove(&mut self, hash: KeyHash, position: usize) {
-        if let Ok(entry) = self
-            .0
-            .find_entry(hash.wide(), |&(_, other)| other == position)
-        {
+        let is_it = |&(_, other): &(KeyHash, usize)| other == position;
+        if let Ok(entry) = self.0.find_entry(hash.wide(), is_it) {
             entry.remove();
         }
     }

@@ -1,115 +1,89 @@
 //! The entries, and the one place where an entry changes.
 //!
-//! Values live in a DashMap ([`table`]). A hit takes one of its shards for reading and nothing else
-//! ([`read`]). All other state is split by hash into [`segment`]s, each with one mutex that covers
-//! some shards' timers, eviction queues and loads in flight. A change holds that mutex as a
-//! [`txn::Txn`], which is why storing a value and ending its flight are one step. What must not
-//! happen under a lock waits in the change's [`aftermath`].
+//! The keys are split by hash into [`segment`]s, whose number follows the size of the cache
+//! ([`segments`], [`resize`]). One read-write lock covers all of a segment: its hash [`table`], its
+//! [`metadata`] and its loads in flight. A hit holds that lock for reading ([`read`]). A change holds
+//! it as a [`txn::Txn`], which is why storing a value and ending its flight are one step. What must
+//! not happen under a lock is left for [`after_unlock`].
 //!
-//! Locks are taken in one order: a segment, then a shard. No thread holds two segments.
+//! Only a resize holds two segments' locks, and it takes the one with the lower index first.
 
-mod aftermath;
-mod budget;
+mod after_unlock;
+mod capacity;
 mod commit;
 mod edit;
-mod flights;
-mod journal;
+mod hooks;
 mod key;
-mod landing;
 mod loading;
+mod metadata;
 mod read;
 mod records;
-mod references;
-mod reloads;
 mod removal;
-mod room;
+mod resize;
+mod scan;
 mod segment;
+mod segments;
 mod sharing;
-mod sliding;
-mod stale;
-mod sweep;
+mod snapshot;
 mod table;
+mod tags;
 mod txn;
+mod update;
 #[cfg(test)]
 mod validate;
 
 use std::sync::Arc;
 
-pub(crate) use flights::{FlightToken, Outcome};
-pub(crate) use journal::BatchStart;
+pub(crate) use capacity::soft::ColdValues;
+pub(crate) use capacity::weak::{OldValue, Referent};
+pub(crate) use hooks::{Hooks, Loaded, Measure};
 pub(crate) use key::{Key, KeyHash, KeyIndex, Keys, Probe, Value};
-pub(crate) use landing::{Answer, Loaded, Lookup, Start};
+pub(crate) use loading::completion::Answer;
+pub(crate) use loading::flights::FlightToken;
 pub(crate) use loading::guard::{FlightGuard, Request};
-pub(crate) use references::{Inspect, Referent};
-pub(crate) use reloads::WakeOnDrop;
+pub(crate) use loading::lookup::{Conditions, Lookup, Start};
+pub(crate) use loading::outcome::{InitError, Outcome, ReadKind, Reader};
+pub(crate) use loading::refresh::WakeOnDrop;
+pub(crate) use loading::unasked::BatchStart;
 pub(crate) use removal::backlog::Backlog;
 pub(crate) use removal::barrier::Epoch;
 pub use removal::cause::RemovalCause;
-pub(crate) use removal::listeners::{AsyncListener, Listeners, SyncListener, is_in_sync_listener};
-pub(crate) use sweep::{ColdValues, ExpiryScan, SCAN_PERIOD, Scan};
+pub(crate) use removal::listeners::{Listeners, is_in_sync_listener};
+pub(crate) use removal::sweep::{ExpiryScan, SCAN_PERIOD};
+pub(crate) use scan::Scan;
+pub(crate) use snapshot::SavedState;
 
-use self::budget::Budget;
-use self::journal::OpenBatches;
-use self::references::References;
-use self::segment::Segment;
+use self::capacity::budget::Budget;
+use self::capacity::weak::WeakReferences;
+use self::loading::journal::Journal;
+use self::metadata::Metadata;
+use self::records::SlidingTimes;
+use self::resize::{ENTRIES_PER_SEGMENT, Sizing};
+use self::segment::{Segment, State};
+use self::segments::{HashRange, Segments};
 use self::table::Table;
+use self::tags::TagIndex;
 use crate::clock::NEVER;
 use crate::context::CacheContext;
 use crate::expiry::{Expiry, Lifetimes};
-use crate::settings::Settings;
-use crate::util::striped::CORES;
 
-pub(crate) type Weigher<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
-
-/// The user's code that the store calls.
-pub(crate) struct Hooks<K, V> {
-    pub weigher: Option<Weigher<K, V>>,
-    pub expiry: Option<Arc<dyn Expiry<K, V>>>,
-    pub listener: Option<SyncListener<K, V>>,
-    pub async_listener: Option<AsyncListener<K, V>>,
-    pub weak_keys: Option<Inspect<K>>,
-    pub weak_values: Option<Inspect<V>>,
-}
-
-impl<K, V> Default for Hooks<K, V> {
-    fn default() -> Self {
-        Self {
-            weigher: None,
-            expiry: None,
-            listener: None,
-            async_listener: None,
-            weak_keys: None,
-            weak_values: None,
-        }
-    }
-}
-
-impl<K, V> Clone for Hooks<K, V> {
-    fn clone(&self) -> Self {
-        Self {
-            weigher: self.weigher.clone(),
-            expiry: self.expiry.clone(),
-            listener: self.listener.clone(),
-            async_listener: self.async_listener.clone(),
-            ..*self
-        }
-    }
-}
+/// `initial_capacity` is a hint, and reserves room for no more than this many bytes of entries.
+const LARGEST_RESERVATION: usize = 1 << 20;
 
 pub(crate) struct Store<K, V> {
-    values: Table<K, V>,
-    /// Keys known to be missing from the source. Kept apart so that a value needs no `Option`.
-    absences: Option<Table<K, ()>>,
-    segments: Box<[Segment<K, V>]>,
+    segments: Segments<Segment<K, V>>,
+    sizing: Sizing,
+    budget: Budget,
     /// No option makes a read do more than check and extend deadlines.
-    plain_reads: bool,
+    has_plain_reads: bool,
     has_loader: bool,
     lifetimes: Lifetimes,
     expiry: Option<Arc<dyn Expiry<K, V>>>,
-    references: Option<References<K, V>>,
-    budget: Budget,
-    open_batches: OpenBatches,
-    pub weigher: Option<Weigher<K, V>>,
+    weak: Option<WeakReferences<K, V>>,
+    tags: Option<Box<TagIndex>>,
+    /// The keys that were changed while bulk loads, shared writes or restores were running.
+    journal: Journal,
+    pub measure: Option<Measure<K, V>>,
     pub keys: Keys<K>,
     pub listeners: Listeners<K, V>,
     context: Arc<CacheContext>,
@@ -124,59 +98,34 @@ impl<K: Key, V: Value> Store<K, V> {
     ) -> Self {
         let settings = &context.settings;
         let lifetimes = Lifetimes::new(settings);
-        let references = References::new(hooks.weak_keys, hooks.weak_values);
-        let sliding = sliding::Columns {
+        let weak = WeakReferences::new(hooks.weak_keys, hooks.weak_values);
+        let sliding = SlidingTimes {
             idle: lifetimes.after_access != NEVER,
             custom: hooks.expiry.is_some(),
             last_read: settings.soft_values,
         };
-        let shards = shard_count(settings);
-        let weighted = hooks.weigher.is_some();
-        let capacity = settings.initial_capacity.unwrap_or(0) as u64;
+        let meta = Metadata::new(lifetimes.clone(), sliding, hooks.miss_cost.is_some());
+        let mut first = State::new(HashRange::ALL, meta);
+        let bound = settings.maximum_size.unwrap_or(u64::MAX);
+        let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<(K, V, u64)>());
+        let capacity = settings.initial_capacity.unwrap_or(0).min(most);
+        first.values = Table::with_capacity(bound.min(capacity as u64) as usize);
         Self {
-            values: Table::new(
-                capacity.min(settings.maximum_size.unwrap_or(u64::MAX)),
-                shards,
-            ),
-            absences: (lifetimes.of_absence > 0).then(|| Table::new(0, shards)),
-            segments: (0..segment_count(settings, shards))
-                .map(|_| Segment::new(sliding, weighted))
-                .collect(),
-            plain_reads: !sliding.custom && !sliding.last_read && references.is_none(),
+            segments: Segments::new(Segment::new(first)),
+            sizing: Sizing::new(settings.concurrency_level),
+            budget: Budget::new(settings.maximum(), hooks.weigher.is_some()),
+            has_plain_reads: !sliding.custom && !sliding.last_read && weak.is_none(),
             has_loader,
             lifetimes,
+            weak,
+            tags: hooks.tagger.is_some().then(Box::default),
+            journal: Journal::default(),
+            measure: hooks.measure(),
             expiry: hooks.expiry,
-            references,
-            budget: Budget::new(settings.maximum()),
-            open_batches: OpenBatches::default(),
-            weigher: hooks.weigher,
             listeners: Listeners::new(hooks.listener, hooks.async_listener, &context, &keys),
             keys,
             context,
         }
-    }
-
-    /// Frees every entry, reports none, and stores nothing from now on.
-    pub fn close(&self) {
-        self.context.shutdown.close();
-        self.context.alarm.close();
-        self.listeners.start_delivery();
-        for index in 0..self.segments.len() {
-            let shards = || (index..self.values.shard_count()).step_by(self.segments.len());
-            let mut state = self.segments[index].state.lock();
-            let values: Vec<_> = shards().map(|shard| self.values.take(shard)).collect();
-            let tables = self.absences.iter();
-            let absences: Vec<_> = tables.flat_map(|t| shards().map(|s| t.take(s))).collect();
-            let stale = std::mem::take(&mut state.stale);
-            state.forget_entries();
-            drop(state);
-            drop((values, absences, stale));
-        }
-    }
-
-    #[inline]
-    fn segment_index(&self, hash: KeyHash) -> usize {
-        self.values.shard_of(hash) & (self.segments.len() - 1)
     }
 }
 
@@ -187,7 +136,7 @@ impl<K, V> Store<K, V> {
     }
 
     pub fn entry_count(&self) -> u64 {
-        self.sum(|state| state.records.value_count())
+        self.sum(|state| state.values.len())
     }
 
     pub fn loads_in_flight(&self) -> u64 {
@@ -202,41 +151,10 @@ impl<K, V> Store<K, V> {
         self.budget.bound()
     }
 
-    pub fn segment_count(&self) -> usize {
-        self.segments.len()
+    fn sum(&self, count: fn(&State<K, V>) -> usize) -> u64 {
+        // An entry that moved between segments could be counted twice, or not at all.
+        let _no_resize = self.sizing.lock.lock();
+        let segments = (0..self.segments.count()).map(|index| self.segments.at(index));
+        segments.map(|segment| count(&segment.read()) as u64).sum()
     }
-
-    fn sum(&self, count: impl Fn(&segment::State<K, V>) -> usize) -> u64 {
-        let counts = self.segments.iter().map(|s| count(&s.state.lock()) as u64);
-        counts.sum()
-    }
-}
-
-fn shard_count(settings: &Settings) -> usize {
-    let threads = settings.concurrency_level.unwrap_or((*CORES).max(16));
-    (threads.clamp(1, 256) * 4).next_power_of_two()
-}
-
-/// As many segments as leave each one's eviction policy enough entries to learn from.
-fn segment_count(settings: &Settings, shards: usize) -> usize {
-    const ENTRIES_PER_SEGMENT: u64 = 2048;
-    // The number of entries behind a weight is unknown, so a weighted cache is split less.
-    const ASSUMED_WEIGHT: u64 = 16;
-    const MOST_WEIGHTED_SEGMENTS: usize = 16;
-    // Above this, an overshoot could overflow the total. A lone segment never overshoots.
-    const HEAVIEST_SPLIT: u64 = 1 << 56;
-
-    let (entries, most) = match (settings.maximum_size, settings.maximum_weight) {
-        (_, Some(weight)) if weight > HEAVIEST_SPLIT => return 1,
-        (_, Some(weight)) => (
-            weight / ASSUMED_WEIGHT,
-            settings
-                .concurrency_level
-                .map_or(MOST_WEIGHTED_SEGMENTS, |_| shards),
-        ),
-        (size, None) => (size.unwrap_or(u64::MAX), shards),
-    };
-    1 << (entries / ENTRIES_PER_SEGMENT)
-        .clamp(1, most as u64)
-        .ilog2()
 }

@@ -1,105 +1,123 @@
 //! Reading entries.
 //!
-//! A read first tries to prove the entry fresh under its shard's read lock alone. Only if it cannot
-//! does it lock the segment, to tell a stale entry from an expired one.
+//! A read first tries to prove the entry fresh, holding its segment's lock only for reading. If it
+//! cannot, it locks the segment for a change, to remove an expired entry or queue a stale one's reload.
 
-use std::borrow::Borrow;
 use std::time::Duration;
 
+use equivalent::Equivalent;
+
+use super::metadata::Status;
 use super::records::Kind;
-use super::segment::Segment;
+use super::segment::State;
 use super::table::Entry;
-use super::txn::{Status, Txn};
+use super::txn::Txn;
 use super::{Key, KeyHash, Probe, Store, Value, WakeOnDrop};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
 use crate::stats::Counter;
 use crate::util::lists::Slot;
 
-/// What the cache knows of a key.
-pub(super) enum Known<V> {
+/// What a read can tell without changing anything.
+pub(super) enum Fresh<V> {
     Value(V),
-    Absent,
-    Nothing,
+    Absence,
+    /// The key has no value.
+    Miss,
+    /// The key has a value that may be stale or expired.
+    Unsure,
 }
 
-/// A value that was read, and its slot if the read brought its deadline forward.
-type Served<V> = (V, Option<Slot>);
+/// What a read finds with the segment locked for a change.
+pub(super) enum Read<V> {
+    Value(V),
+    Absence(Slot),
+    /// A failure, or a value that is kept only for `stale_if_error`.
+    Unusable(Slot),
+    Vacant,
+}
 
 impl<K: Key, V: Value> Store<K, V> {
-    /// The whole of a hit, unless an option has to look at the entry. `None` decides nothing.
+    /// The whole of a hit, unless an option has to look at the entry. `None` means "try the slow path",
+    /// and is not a miss.
     #[inline]
-    pub fn quick_hit<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
-    {
-        if !self.plain_reads {
-            return None;
-        }
-        self.prefetch(probe.hash);
-        let segment = &self.segments[self.segment_index(probe.hash)];
-        let value = self.values.find(probe, |_, entry| {
-            if let Some(idle) = &segment.sliding.idle {
-                let idle = idle.of(entry.slot);
-                let deadline = entry.fresh_until.min(idle.get());
-                let now = self.context.timeline.now_if_before(deadline)?;
-                idle.raise(now.saturating_add(self.lifetimes.after_access));
-            } else if entry.fresh_until != NEVER {
-                self.context.timeline.now_if_before(entry.fresh_until)?;
-            }
-            entry.usage.touch(segment.tick());
-            Some(entry.value.clone())
-        })??;
-        self.context.stats.add(Counter::Hits, 1);
-        Some(value)
+    pub fn quick_hit<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+        self.try_hit(probe).ok()
     }
 
-    /// Gets ready for a read of the key with this hash.
+    /// The same, but the error says whether the key certainly has no entry.
+    #[inline]
+    fn try_hit<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Result<V, bool> {
+        let segment = self.segments.of(probe.hash.get());
+        segment.hint.prefetch::<K, V>(probe.hash);
+        self.watch_for_contention(segment);
+        if !self.has_plain_reads {
+            return Err(false);
+        }
+        let state = segment.read();
+        let Some((entry, bucket)) = state.values.find(probe) else {
+            return Err(state.negatives.len() == 0 && state.range.contains(probe.hash.get()));
+        };
+        let timeline = &self.context.timeline;
+        if self.lifetimes.after_access != NEVER {
+            let (idle, slot) = (
+                &state.meta.records.idle_deadlines,
+                state.values.slot_at(bucket),
+            );
+            let deadline = entry.fresh_until.min(idle.get(slot));
+            let now = timeline.now_if_before(deadline).ok_or(false)?;
+            idle.raise(slot, now.saturating_add(self.lifetimes.after_access));
+        } else if entry.fresh_until != NEVER {
+            timeline.now_if_before(entry.fresh_until).ok_or(false)?;
+        }
+        entry.usage.touch(state.meta.policy.now());
+        let value = entry.value.clone();
+        drop(state);
+        self.context.stats.add(Counter::Hits, 1);
+        Ok(value)
+    }
+
+    /// Gets ready for a read or a write of the key with this hash.
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
-        self.values.prefetch(hash);
+        self.segments.of(hash.get()).hint.prefetch::<K, V>(hash);
     }
 
-    /// The hits that [`quick_hit`](Self::quick_hit) leaves, and that still need no segment lock.
-    #[inline]
-    pub(super) fn unlocked_hit<Q>(&self, probe: &Probe<'_, K, Q>) -> Known<V>
+    /// The hits that [`quick_hit`](Self::quick_hit) leaves, and that still change nothing.
+    pub(super) fn read_if_fresh<Q>(&self, probe: &Probe<'_, K, Q>) -> Fresh<V>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
+        Q: Equivalent<K> + ?Sized,
     {
-        let segment = &self.segments[self.segment_index(probe.hash)];
-        let serve_if_fresh = |key: &K, entry: &Entry<V>| {
-            let now = self.now_if_fresh(segment, key, entry)?;
-            Some(self.serve(segment, key, entry, now))
-        };
-        if !self.plain_reads
-            && let Some(Some((value, hastened))) = self.values.find(probe, serve_if_fresh)
-        {
-            if let Some(slot) = hastened {
-                self.lock(probe.hash).reschedule(slot);
+        let state = self.read_segment(probe.hash.get());
+        if let Some((entry, bucket)) = state.values.find(probe) {
+            let slot = state.values.slot_at(bucket);
+            let Some(now) = self.now_if_fresh(&state, slot, entry) else {
+                return Fresh::Unsure;
+            };
+            let (value, is_hastened) = self.serve(&state, slot, entry, now);
+            drop(state);
+            if is_hastened {
+                self.reschedule(probe.hash);
             }
-            return Known::Value(value);
+            return Fresh::Value(value);
         }
-        let touch_if_fresh = |_: &K, entry: &Entry<()>| {
-            self.context.timeline.now_if_before(entry.fresh_until)?;
-            entry.usage.touch(segment.tick());
-            Some(Known::Absent)
-        };
-        let absence = self
-            .absences
-            .as_ref()
-            .and_then(|table| table.find(probe, touch_if_fresh));
-        absence.flatten().unwrap_or(Known::Nothing)
+        match state.negatives.find(probe) {
+            Some((entry, _))
+                if (self.context.timeline.now_if_before(entry.fresh_until)).is_some() =>
+            {
+                entry.usage.touch(state.meta.policy.now());
+                Fresh::Absence
+            }
+            _ => Fresh::Miss,
+        }
     }
 
-    #[inline]
-    fn now_if_fresh(&self, segment: &Segment<K, V>, key: &K, entry: &Entry<V>) -> Option<Nanos> {
-        if let Some(references) = &self.references
-            && references.is_abandoned(key, Some(&entry.value))
+    fn now_if_fresh(&self, state: &State<K, V>, slot: Slot, entry: &Entry<K, V>) -> Option<Nanos> {
+        if let Some(weak) = &self.weak
+            && weak.is_abandoned((&entry.key, Some(&entry.value)))
         {
             return None;
         }
-        let deadline = entry.fresh_until.min(segment.sliding.deadline(entry.slot));
+        let deadline = (entry.fresh_until).min(state.meta.records.deadlines(slot).earliest());
         match self.expiry {
             // An `Expiry` is told the time that remains, so the rough time will not do.
             Some(_) => Some(self.context.timeline.now()).filter(|&now| now < deadline),
@@ -107,138 +125,131 @@ impl<K: Key, V: Value> Store<K, V> {
         }
     }
 
-    /// Records an access to a live entry, and clones its value.
-    #[inline]
-    fn serve(&self, segment: &Segment<K, V>, key: &K, entry: &Entry<V>, now: Nanos) -> Served<V> {
-        let (sliding, slot) = (&segment.sliding, entry.slot);
-        let mut hastened = None;
-        if let (Some(expiry), Some(custom)) = (&self.expiry, &sliding.custom) {
-            let deadline = custom.of(slot).get();
+    /// Records an access to a live entry, and clones its value. It also says whether the user's
+    /// `Expiry` has brought the deadline forward, in which case the caller must set the timer again.
+    fn serve(&self, state: &State<K, V>, slot: Slot, entry: &Entry<K, V>, now: Nanos) -> (V, bool) {
+        let (records, mut is_hastened) = (&state.meta.records, false);
+        if let Some(expiry) = &self.expiry {
+            let deadline = records.custom_deadlines.get(slot);
             let remaining = time_until(deadline, now);
-            let lifetime = expiry.expire_after_read(key, &entry.value, remaining);
+            let lifetime = expiry.expire_after_read(&entry.key, &entry.value, remaining);
             if lifetime != remaining {
                 let new_deadline = now.saturating_add(lifetime.map_or(NEVER, nanos));
-                custom.of(slot).set(new_deadline);
-                hastened = (new_deadline < deadline).then_some(slot);
+                records.custom_deadlines.set(slot, new_deadline);
+                is_hastened = new_deadline < deadline;
             }
         }
-        if let Some(idle) = &sliding.idle {
-            idle.of(slot)
-                .raise(now.saturating_add(self.lifetimes.after_access));
+        if records.sliding.idle {
+            let deadline = now.saturating_add(self.lifetimes.after_access);
+            records.idle_deadlines.raise(slot, deadline);
         }
-        if let Some(last_read) = &sliding.last_read {
-            last_read.of(slot).raise(now);
+        if records.sliding.last_read {
+            records.last_reads.raise(slot, now);
         }
-        entry.usage.touch(segment.tick());
-        (entry.value.clone(), hastened)
+        entry.usage.touch(state.meta.policy.now());
+        (entry.value.clone(), is_hastened)
     }
 
-    pub fn get_if_present<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
-    {
-        if let Some(value) = self.quick_hit(probe) {
-            return Some(value);
+    #[cold]
+    fn reschedule(&self, hash: KeyHash) {
+        let mut txn = self.lock(hash);
+        for slot in txn.state.slots_with(hash) {
+            txn.schedule(slot, txn.state.meta.removal_time(slot));
         }
-        let mut wake = WakeOnDrop::new(&self.context.alarm);
-        let known = match self.unlocked_hit(probe) {
-            Known::Nothing if self.values.find(probe, |_, _| ()).is_some() => {
-                self.lock(probe.hash).read(probe, &mut wake)
+    }
+
+    #[inline]
+    pub fn get_if_present<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+        match self.try_hit(probe) {
+            Ok(value) => Some(value),
+            Err(true) => {
+                self.context.stats.add(Counter::Misses, 1);
+                None
             }
-            known => known,
+            Err(false) => self.get_if_present_slowly(probe),
+        }
+    }
+
+    #[inline(never)]
+    fn get_if_present_slowly<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let mut wake = WakeOnDrop::new(&self.context.alarm);
+        let value = match self.read_if_fresh(probe) {
+            Fresh::Value(value) => Some(value),
+            Fresh::Absence | Fresh::Miss => None,
+            Fresh::Unsure => match self.lock(probe.hash).read(probe, &mut wake) {
+                Read::Value(value) => Some(value),
+                _ => None,
+            },
         };
-        let Known::Value(value) = known else {
-            self.context.stats.add(Counter::Misses, 1);
-            return None;
-        };
-        self.context.stats.add(Counter::Hits, 1);
-        Some(value)
+        let counter = value.as_ref().map_or(Counter::Misses, |_| Counter::Hits);
+        self.context.stats.add(counter, 1);
+        value
     }
 
     /// Visits a live value without counting an access.
     pub fn peek<Q, R>(&self, probe: &Probe<'_, K, Q>, visit: impl Fn(&V) -> R) -> Option<R>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
+        Q: Equivalent<K> + ?Sized,
     {
-        let segment = &self.segments[self.segment_index(probe.hash)];
-        let if_fresh = self.values.find(probe, |key, entry| {
-            self.now_if_fresh(segment, key, entry)
-                .map(|_| visit(&entry.value))
-        })?;
-        if_fresh.or_else(|| {
-            let txn = self.lock(probe.hash);
-            Some(txn.with_value(txn.find_live(probe)?, |_, value| visit(value)))
-        })
+        let state = self.read_segment(probe.hash.get());
+        let (entry, bucket) = state.values.find(probe)?;
+        let slot = state.values.slot_at(bucket);
+        let is_live = self.now_if_fresh(&state, slot, entry).is_some()
+            || self.is_live_value(&state, slot, &self.now());
+        is_live.then(|| visit(&entry.value))
     }
 
     /// A live value's age, and its time left if it expires.
     pub fn times<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(Duration, Option<Duration>)>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
+        Q: Equivalent<K> + ?Sized,
     {
-        let txn = self.lock(probe.hash);
-        let slot = txn.find_live(probe)?;
-        let age = txn.now().saturating_sub(txn.state.records[slot].written_at);
-        Some((
-            Duration::from_nanos(age),
-            time_until(txn.deadline(slot), txn.now()),
-        ))
-    }
-
-    /// Copies of one segment's live entries.
-    pub fn snapshot(&self, segment: usize) -> Vec<(K, V)> {
-        let mut entries = Vec::new();
-        let txn = self.lock_segment(segment);
-        for slot in txn
-            .state
-            .records
-            .slots()
-            .filter(|&slot| txn.is_live_value(slot))
-        {
-            entries.push(txn.with_value(slot, |key, value| (key.clone(), value.clone())));
-        }
-        entries
+        let (state, now) = (self.read_segment(probe.hash.get()), self.now());
+        let slot = self.find_live(&state, probe, &now)?;
+        let age = now
+            .get()
+            .saturating_sub(state.meta.records[slot].written_at);
+        let left = time_until(state.meta.deadlines(slot).earliest(), now.get());
+        Some((Duration::from_nanos(age), left))
     }
 }
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// The exact read: it removes a dead entry, and queues a reload for a stale one.
     #[inline]
-    pub fn read<Q>(&mut self, probe: &Probe<'_, K, Q>, wake: &mut WakeOnDrop<'_>) -> Known<V>
+    pub fn read<Q>(&mut self, probe: &Probe<'_, K, Q>, wake: &mut WakeOnDrop<'_>) -> Read<V>
     where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
+        Q: Equivalent<K> + ?Sized,
     {
-        let Some(slot) = self.find(probe) else {
-            return Known::Nothing;
-        };
-        match self.status(slot) {
-            Status::Dead(cause) => {
-                self.remove(slot, cause);
-                Known::Nothing
-            }
-            Status::Lapsed => Known::Nothing,
-            Status::Live if self.state.records[slot].kind == Kind::Absence => Known::Absent,
-            Status::Live => {
-                self.refresh_if_stale(slot, self.state.flights.find(probe).is_some(), wake);
-                let (store, segment, now) = (self.store, self.segment, self.now());
-                let serve = |key: &K, entry: &Entry<V>| store.serve(segment, key, entry, now);
-                let (value, hastened) = store.values.at(probe.hash, slot, serve);
-                if let Some(slot) = hastened {
-                    self.reschedule(slot);
-                }
-                Known::Value(value)
+        // Removing a dead value can leave the record of a failure in its place.
+        while let Some(slot) = self.state.find(probe) {
+            match self.status(slot) {
+                Status::Dead(cause) => self.remove_dead(slot, cause),
+                Status::Lapsed => return Read::Unusable(slot),
+                Status::Live => return self.read_live(slot, wake),
             }
         }
+        Read::Vacant
     }
 
-    /// The slot may have changed hands since it was noted, which does no harm.
-    fn reschedule(&mut self, slot: Slot) {
-        if self.state.records.kind(slot) != Kind::Free {
-            self.schedule(slot);
+    fn read_live(&mut self, slot: Slot, wake: &mut WakeOnDrop<'_>) -> Read<V> {
+        match self.state.meta.records.kind(slot) {
+            Kind::Value => {}
+            Kind::Absence => return Read::Absence(slot),
+            Kind::Failure | Kind::Free => return Read::Unusable(slot),
         }
+        let now = self.now.get();
+        if now >= self.state.entry(slot).fresh_until {
+            self.refresh(slot, wake);
+        }
+        let (value, is_hastened) =
+            (self.store).serve(&self.state, slot, self.state.entry(slot), now);
+        if is_hastened {
+            self.schedule(slot, self.state.meta.removal_time(slot));
+        }
+        Read::Value(value)
     }
 }

@@ -1,11 +1,15 @@
-//! What a segment knows of each of its slots.
+//! What a segment knows of each of its slots, beyond what a hit needs.
+//!
+//! It is kept in columns. A column stays empty until some entry has a value other than its default,
+//! so a cache pays only for the options that it uses.
 
 use std::ops::{Index, Range};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::KeyHash;
-use crate::clock::Nanos;
+use super::key::KeyHash;
+use super::tags::{TagIndex, Tags};
+use crate::clock::{NEVER, Nanos};
 use crate::util::lists::{Slot, extend_to};
-use crate::util::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -13,103 +17,221 @@ pub(super) enum Kind {
     Value,
     /// The source has no such key.
     Absence,
+    /// The key's last load failed, and there is no other entry to note that on.
+    Failure,
 }
 
-/// Every store into a slot makes a different record, so it also serves as the value's version.
+/// Every store makes a different record, so a record also serves as the version of a key's value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Record {
     pub written_at: Nanos,
     pub hash: KeyHash,
     pub kind: Kind,
-    generation: u16,
+    /// The low bits of the segment's count of stores.
+    serial: [u8; 3],
 }
 
-const UNUSED: Record = Record {
-    written_at: 0,
-    hash: KeyHash(0),
-    kind: Kind::Free,
-    generation: 0,
-};
+/// The deadlines that are kept for an entry, rather than computed from the time of its write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Deadlines {
+    /// The end of the life that a restored entry had left.
+    pub fixed: Nanos,
+    /// The deadline of `expire_after_access`.
+    pub idle: Nanos,
+    /// The deadline that the user's `Expiry` chose.
+    pub custom: Nanos,
+}
+
+impl Deadlines {
+    pub const NONE: Self = Self {
+        fixed: NEVER,
+        idle: NEVER,
+        custom: NEVER,
+    };
+
+    #[inline]
+    pub fn earliest(self) -> Nanos {
+        self.fixed.min(self.idle).min(self.custom)
+    }
+}
+
+/// The contents of one slot, in every column that a store sets.
+pub(super) struct Row {
+    pub hash: KeyHash,
+    pub kind: Kind,
+    pub written_at: Nanos,
+    pub weight: u64,
+    pub cost: u64,
+    pub tags: Tags,
+    pub deadlines: Deadlines,
+}
+
+/// Which of the times that reads move a cache needs. A read cannot make a column longer, so these
+/// columns cover every slot.
+#[derive(Clone, Copy)]
+pub(super) struct SlidingTimes {
+    pub idle: bool,
+    pub custom: bool,
+    pub last_read: bool,
+}
 
 pub(super) struct Records {
     records: Vec<Record>,
-    /// `None` when every entry weighs 1.
-    weights: Option<Vec<u64>>,
     free: Vec<Slot>,
-    value_count: usize,
+    stores: u32,
+    weights: Vec<u64>,
+    costs: Vec<u64>,
+    tags: Vec<Tags>,
+    fixed_deadlines: Vec<Nanos>,
+    pub sliding: SlidingTimes,
+    pub idle_deadlines: TimeColumn,
+    pub custom_deadlines: TimeColumn,
+    /// When each value was last read, or zero. It ranks soft values.
+    pub last_reads: TimeColumn,
 }
 
 impl Records {
-    pub fn new(weighted: bool) -> Self {
+    pub fn new(sliding: SlidingTimes) -> Self {
         Self {
             records: Vec::new(),
-            weights: weighted.then(Vec::new),
             free: Vec::new(),
-            value_count: 0,
+            stores: 0,
+            weights: Vec::new(),
+            costs: Vec::new(),
+            tags: Vec::new(),
+            fixed_deadlines: Vec::new(),
+            sliding,
+            idle_deadlines: TimeColumn::default(),
+            custom_deadlines: TimeColumn::default(),
+            last_reads: TimeColumn::default(),
         }
     }
 
-    pub fn clear(&mut self) {
-        *self = Self::new(self.weights.is_some());
+    /// Goes on counting stores from where `other` is, so that no version comes round again.
+    pub fn continue_from(&mut self, other: &Self) {
+        self.stores = self.stores.max(other.stores);
     }
 
-    pub fn value_count(&self) -> usize {
-        self.value_count
+    /// The number of slots in use.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.records.len() - self.free.len()
     }
 
     /// Every slot there has been, free ones included.
+    #[inline]
     pub fn slots(&self) -> Range<Slot> {
         0..self.records.len() as Slot
     }
 
-    #[cfg(test)]
-    pub fn free_slots(&self) -> &[Slot] {
-        &self.free
+    pub fn in_use(&self) -> impl Iterator<Item = (Slot, &Record)> {
+        (0..)
+            .zip(&self.records)
+            .filter(|(_, record)| record.kind != Kind::Free)
     }
 
-    /// Also answers for a slot that was noted before the lock was released.
+    /// A slot that has never been used is free too.
+    #[inline]
     pub fn kind(&self, slot: Slot) -> Kind {
         let record = self.records.get(slot as usize);
         record.map_or(Kind::Free, |record| record.kind)
     }
 
     #[inline]
-    pub fn prefetch(&self, slot: Slot) {
-        prefetch(&self.records, slot as usize);
+    pub fn holds_value(&self, slot: Slot) -> bool {
+        self.kind(slot) == Kind::Value
     }
 
     #[inline]
     pub fn weight(&self, slot: Slot) -> u64 {
-        self.weights.as_ref().map_or(1, |all| all[slot as usize])
+        self.weights.get(slot as usize).copied().unwrap_or(1)
     }
 
     #[inline]
-    pub fn allocate(&mut self, hash: KeyHash, kind: Kind, written_at: Nanos, weight: u64) -> Slot {
+    pub fn cost(&self, slot: Slot) -> u64 {
+        self.costs.get(slot as usize).copied().unwrap_or(1)
+    }
+
+    #[inline]
+    pub fn tags(&self, slot: Slot) -> Option<&Tags> {
+        self.tags.get(slot as usize)
+    }
+
+    #[inline]
+    pub fn deadlines(&self, slot: Slot) -> Deadlines {
+        let fixed = self.fixed_deadlines.get(slot as usize);
+        Deadlines {
+            fixed: fixed.copied().unwrap_or(NEVER),
+            idle: self.idle_deadlines.get(slot),
+            custom: self.custom_deadlines.get(slot),
+        }
+    }
+
+    pub fn allocate(&mut self, row: Row) -> Slot {
         let slot = self.free.pop().unwrap_or(self.slots().end);
-        extend_to(&mut self.records, slot as usize, UNUSED);
-        let record = &mut self.records[slot as usize];
-        (record.hash, record.kind) = (hash, kind);
-        self.value_count += usize::from(kind == Kind::Value);
-        self.rewrite(slot, written_at, weight);
+        self.write(slot, row);
+        if self.sliding.last_read {
+            self.last_reads.write(slot, 0);
+        }
         slot
     }
 
+    /// Fills a slot that is in use, or the first one that has never been used.
     #[inline]
-    pub fn rewrite(&mut self, slot: Slot, written_at: Nanos, weight: u64) {
-        let record = &mut self.records[slot as usize];
-        record.written_at = written_at;
-        record.generation = record.generation.wrapping_add(1);
-        if let Some(weights) = &mut self.weights {
-            extend_to(weights, slot as usize, 0);
-            weights[slot as usize] = weight;
+    pub fn write(&mut self, slot: Slot, row: Row) {
+        self.stores = self.stores.wrapping_add(1);
+        let [serial @ .., _] = self.stores.to_le_bytes();
+        let record = Record {
+            written_at: row.written_at,
+            hash: row.hash,
+            kind: row.kind,
+            serial,
+        };
+        extend_to(&mut self.records, slot as usize, record);
+        self.records[slot as usize] = record;
+        set(&mut self.weights, slot, row.weight, 1);
+        set(&mut self.costs, slot, row.cost, 1);
+        set(&mut self.tags, slot, row.tags, Tags::default());
+        set(&mut self.fixed_deadlines, slot, row.deadlines.fixed, NEVER);
+        if self.sliding.idle {
+            self.idle_deadlines.write(slot, row.deadlines.idle);
+        }
+        if self.sliding.custom {
+            self.custom_deadlines.write(slot, row.deadlines.custom);
         }
     }
 
     #[inline]
     pub fn release(&mut self, slot: Slot) {
-        let kind = std::mem::replace(&mut self.records[slot as usize].kind, Kind::Free);
-        self.value_count -= usize::from(kind == Kind::Value);
+        self.records[slot as usize].kind = Kind::Free;
+        set(&mut self.tags, slot, Tags::default(), Tags::default());
         self.free.push(slot);
+    }
+
+    /// Takes every entry out of the index of tags.
+    pub fn remove_from(&self, index: &TagIndex) {
+        for (tags, record) in self.tags.iter().zip(&self.records) {
+            index.remove(tags, record.hash);
+        }
+    }
+
+    /// Copies a slot of `other` into a new slot, with its version unchanged.
+    pub fn copy_from(&mut self, other: &Self, slot: Slot) -> Slot {
+        let record = other[slot];
+        let copy = self.allocate(Row {
+            hash: record.hash,
+            kind: record.kind,
+            written_at: record.written_at,
+            weight: other.weight(slot),
+            cost: other.cost(slot),
+            tags: other.tags(slot).cloned().unwrap_or_default(),
+            deadlines: other.deadlines(slot),
+        });
+        self.records[copy as usize] = record;
+        if self.sliding.last_read {
+            self.last_reads.write(copy, other.last_reads.get(slot));
+        }
+        copy
     }
 }
 
@@ -119,5 +241,53 @@ impl Index<Slot> for Records {
     #[inline]
     fn index(&self, slot: Slot) -> &Record {
         &self.records[slot as usize]
+    }
+}
+
+#[inline]
+fn set<T: Clone + PartialEq>(column: &mut Vec<T>, slot: Slot, value: T, default: T) {
+    let index = slot as usize;
+    if index < column.len() || value != default {
+        extend_to(column, index, default);
+        column[index] = value;
+    }
+}
+
+/// Times that reads move. They are atomic because a read holds the segment's lock only for reading.
+#[derive(Default)]
+pub(super) struct TimeColumn(Vec<Time>);
+
+struct Time(AtomicU64);
+
+impl Clone for Time {
+    fn clone(&self) -> Self {
+        Self(AtomicU64::new(self.0.load(Relaxed)))
+    }
+}
+
+impl TimeColumn {
+    /// [`NEVER`] if the cache has no use for this column.
+    #[inline]
+    pub fn get(&self, slot: Slot) -> Nanos {
+        let time = self.0.get(slot as usize);
+        time.map_or(NEVER, |time| time.0.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn set(&self, slot: Slot, time: Nanos) {
+        self.0[slot as usize].0.store(time, Relaxed);
+    }
+
+    /// Skips the store when it can, since a hot entry is read many times per clock tick.
+    #[inline]
+    pub fn raise(&self, slot: Slot, time: Nanos) {
+        if self.get(slot) < time {
+            self.set(slot, time);
+        }
+    }
+
+    fn write(&mut self, slot: Slot, time: Nanos) {
+        extend_to(&mut self.0, slot as usize, Time(AtomicU64::new(time)));
+        self.set(slot, time);
     }
 }

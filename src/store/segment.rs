@@ -1,78 +1,182 @@
-//! One slice of the key space, with everything about it that a hit does not need.
+//! One slice of the key space, with all its entries and loads under one lock.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use equivalent::Equivalent;
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use smallvec::SmallVec;
 
-use crossbeam_utils::CachePadded;
-
-use super::flights::Flights;
-use super::journal::Journal;
-use super::records::Records;
+use super::key::{KeyHash, Probe};
+use super::loading::flights::Flights;
+use super::metadata::Metadata;
+use super::records::{Kind, Record, Records};
 use super::removal::barrier::RemovalBarrier;
-use super::sliding::{Columns, Sliding};
-use super::stale::StaleEntries;
-use crate::eviction::{EvictionPolicy, Tick};
-use crate::expiry::Wheel;
-use crate::util::sync::Mutex;
+use super::segments::HashRange;
+use super::table::{Entry, PrefetchHint, Table};
+use crate::eviction::{EvictionPolicy, Residents, Usage};
+use crate::util::lists::Slot;
+use crate::util::sync::acquire;
 
+pub(super) type ReadGuard<'a, K, V> = RwLockReadGuard<'a, State<K, V>>;
+pub(super) type WriteGuard<'a, K, V> = RwLockWriteGuard<'a, State<K, V>>;
+
+/// The hint has a cache line to itself, so that it can be read while another core has the lock's line.
+#[repr(C)]
 pub(super) struct Segment<K, V> {
-    /// Padded, so that taking the lock does not disturb the hits that read the fields below.
-    pub state: CachePadded<Mutex<State<K, V>>>,
-    /// A copy of the policy's time, for hits.
-    tick: AtomicU32,
-    pub sliding: Sliding,
-}
-
-pub(super) struct State<K, V> {
-    pub records: Records,
-    pub policy: EvictionPolicy,
-    /// How near a small segment is to its next turn at being trimmed.
-    pub turn_credit: usize,
-    /// Made when the first entry gets a deadline.
-    pub timers: Option<Wheel>,
-    pub flights: Flights<K, V>,
-    pub stale: StaleEntries,
-    pub journal: Journal,
-    pub receipts: RemovalBarrier,
+    pub hint: crossbeam_utils::CachePadded<PrefetchHint>,
+    /// New readers wait behind a waiting writer, so readers cannot hold off a change.
+    state: RwLock<State<K, V>>,
 }
 
 impl<K, V> Segment<K, V> {
-    pub fn new(sliding: Columns, weighted: bool) -> Self {
-        let policy = EvictionPolicy::new(false);
+    pub fn new(state: State<K, V>) -> Self {
         Self {
-            tick: AtomicU32::new(policy.now().0),
-            sliding: Sliding::new(sliding),
-            state: CachePadded::new(Mutex::new(State {
-                records: Records::new(weighted),
-                policy,
-                turn_credit: 0,
-                timers: None,
-                flights: Flights::default(),
-                stale: StaleEntries::default(),
-                journal: Journal::default(),
-                receipts: RemovalBarrier::default(),
-            })),
+            hint: Default::default(),
+            state: RwLock::new(state),
         }
     }
 
+    /// Whether another thread is in the segment at this moment.
     #[inline]
-    pub fn tick(&self) -> Tick {
-        Tick(self.tick.load(Relaxed))
+    pub fn is_busy(&self) -> bool {
+        self.state.is_locked()
     }
 
     #[inline]
-    pub fn publish_tick(&self, tick: Tick) {
-        if self.tick() != tick {
-            self.tick.store(tick.0, Relaxed);
-        }
+    pub fn read(&self) -> ReadGuard<'_, K, V> {
+        acquire(|| self.state.read(), || self.state.try_read())
+    }
+
+    #[inline]
+    pub fn write(&self) -> WriteGuard<'_, K, V> {
+        acquire(|| self.state.write(), || self.state.try_write())
     }
 }
 
+/// A key has at most one entry, in either table.
+pub(super) struct State<K, V> {
+    pub range: HashRange,
+    pub values: Table<K, V>,
+    /// Absences and failures. They are kept apart so that a value needs no `Option`.
+    pub negatives: Table<K, ()>,
+    pub meta: Metadata,
+    pub flights: Flights<K, V>,
+    pub barrier: RemovalBarrier,
+    /// How many entries this segment counts for in the cache's estimate of its population.
+    pub reported_len: usize,
+}
+
 impl<K, V> State<K, V> {
-    /// For when the segment's shards have been emptied wholesale.
-    pub fn forget_entries(&mut self) {
-        self.records.clear();
-        self.policy = EvictionPolicy::new(false);
-        self.timers = None;
-        self.flights.detach_all();
+    pub fn new(range: HashRange, meta: Metadata) -> Self {
+        Self {
+            range,
+            values: Table::default(),
+            negatives: Table::default(),
+            meta,
+            flights: Flights::default(),
+            barrier: RemovalBarrier::default(),
+            reported_len: 0,
+        }
+    }
+
+    /// Moves every entry into a state of its own, in constant time. The flights stay.
+    pub fn take_entries(&mut self) -> Self {
+        let mut taken = Self::new(self.range, self.meta.empty_copy());
+        std::mem::swap(&mut taken.values, &mut self.values);
+        std::mem::swap(&mut taken.negatives, &mut self.negatives);
+        std::mem::swap(&mut taken.meta, &mut self.meta);
+        taken
+    }
+
+    /// The slot of a key's entry, whatever its kind and status.
+    #[inline]
+    pub fn find<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<Slot> {
+        match self.values.find(probe) {
+            Some((_, bucket)) => Some(self.values.slot_at(bucket)),
+            None if self.negatives.len() == 0 => None,
+            None => Some(self.negatives.slot_at(self.negatives.find(probe)?.1)),
+        }
+    }
+
+    pub fn slots_with(&self, hash: KeyHash) -> SmallVec<[Slot; 4]> {
+        let mut slots = SmallVec::new();
+        self.values
+            .slots_with(hash)
+            .for_each(|slot| slots.push(slot));
+        self.negatives
+            .slots_with(hash)
+            .for_each(|slot| slots.push(slot));
+        slots
+    }
+
+    /// The slot that has this record, if the entry has not changed since.
+    pub fn slot_of(&self, record: Record) -> Option<Slot> {
+        let mut slots = self.slots_with(record.hash).into_iter();
+        slots.find(|&slot| self.meta.records[slot] == record)
+    }
+
+    /// The slot must hold a value.
+    #[inline]
+    pub fn entry(&self, slot: Slot) -> &Entry<K, V> {
+        self.values.get(self.meta.records[slot].hash, slot)
+    }
+
+    #[inline]
+    pub fn entry_mut(&mut self, slot: Slot) -> &mut Entry<K, V> {
+        self.values.get_mut(self.meta.records[slot].hash, slot)
+    }
+
+    /// The key of a slot that is in use, and its value if it has one.
+    pub fn contents(&self, slot: Slot) -> (&K, Option<&V>) {
+        let record = &self.meta.records[slot];
+        match record.kind {
+            Kind::Value => (&self.entry(slot).key, Some(&self.entry(slot).value)),
+            _ => (&self.negatives.get(record.hash, slot).key, None),
+        }
+    }
+
+    pub fn policy_view(&self) -> PolicyView<'_, K, V> {
+        PolicyView {
+            values: &self.values,
+            negatives: &self.negatives,
+            records: &self.meta.records,
+        }
+    }
+
+    #[inline]
+    pub fn policy_and_view(&mut self) -> (&mut EvictionPolicy, PolicyView<'_, K, V>) {
+        let view = PolicyView {
+            values: &self.values,
+            negatives: &self.negatives,
+            records: &self.meta.records,
+        };
+        (&mut self.meta.policy, view)
+    }
+}
+
+/// A segment's entries, as its eviction policy sees them.
+pub(super) struct PolicyView<'a, K, V> {
+    values: &'a Table<K, V>,
+    negatives: &'a Table<K, ()>,
+    records: &'a Records,
+}
+
+impl<K, V> Residents for PolicyView<'_, K, V> {
+    fn usage(&self, slot: Slot) -> &Usage {
+        let record = &self.records[slot];
+        match record.kind {
+            Kind::Value => &self.values.get(record.hash, slot).usage,
+            _ => &self.negatives.get(record.hash, slot).usage,
+        }
+    }
+
+    fn weight(&self, slot: Slot) -> u64 {
+        self.records.weight(slot)
+    }
+
+    fn cost(&self, slot: Slot) -> u64 {
+        self.records.cost(slot)
+    }
+
+    fn hash(&self, slot: Slot) -> u32 {
+        self.records[slot].hash.wide() as u32
     }
 }

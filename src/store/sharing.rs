@@ -1,9 +1,11 @@
 //! What a shared tier needs to ask of the store.
 
+#![cfg_attr(not(feature = "redis"), allow(dead_code))]
+
 use std::time::Duration;
 
-use super::flights::Phase;
-use super::{BatchStart, FlightToken, Key, KeyHash, Loaded, Store, Value};
+use super::loading::flights::Phase;
+use super::{FlightToken, Key, Store, Value};
 
 impl<K: Key, V: Value> Store<K, V> {
     /// How long a new value may live, before jitter and whether or not it is read.
@@ -18,24 +20,7 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Whether a write or an invalidation has come between a flight's start and now.
     pub fn is_detached(&self, token: &FlightToken) -> bool {
-        self.lock(token.hash).state.flights.phase(token.index) == Phase::Detached
-    }
-
-    /// Inserts a value, or invalidates its key if anything has changed that since `start`.
-    pub fn insert_unless_changed(&self, hash: KeyHash, key: &K, value: V, start: &BatchStart) {
-        let loaded = Loaded::new(key, value, self.weigher.as_ref());
-        let is_stored = self.insert_when(hash, key.clone(), loaded, |txn, _| {
-            txn.state.journal.is_untouched_since(hash, start)
-        });
-        if !is_stored {
-            self.invalidate(&self.keys.probe_hashed(key, hash));
-        }
-    }
-
-    /// Removes every entry, and leaves the loads in flight as they are.
-    pub fn remove_entries(&self) {
-        for segment in 0..self.segments.len() {
-            self.lock_segment(segment).remove_entries();
-        }
+        let mut state = self.write_segment(token.id.hash.get()).1;
+        state.flights.get(token.id).phase == Phase::Detached
     }
 }

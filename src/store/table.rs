@@ -1,186 +1,278 @@
-//! The DashMap of entries.
+//! A segment's hash table: open addressing with linear probing.
 //!
-//! It is used through its shards, with a hash that the caller supplies. That way a key is hashed
-//! once per call, and the eviction policy can name an entry by its slot instead of a copy of its key.
+//! A general-purpose table would do, but for three things. Its size is a power of two, and under
+//! constant eviction its tombstones double that, while this one grows by a third and has none. It does
+//! not say where a key will be, so that cannot be prefetched before the lock is taken. And it keeps
+//! tags apart from the entries, which costs a hit a second cache line.
 
-use std::borrow::Borrow;
-use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use dashmap::{DashMap, RwLockReadGuard, RwLockWriteGuard, SharedValue};
-use hashbrown::raw::RawTable;
+use equivalent::Equivalent;
 
-use super::{Key, KeyHash, Probe};
+use super::key::{KeyHash, Probe};
 use crate::clock::Nanos;
 use crate::eviction::Usage;
 use crate::util::lists::Slot;
 use crate::util::prefetch::prefetch_address;
-use crate::util::sync::acquire;
-
-/// `initial_capacity` is a hint, and reserves room for no more than this many bytes of entries.
-const LARGEST_RESERVATION: usize = 16 << 20;
 
 const CACHE_LINE: usize = 64;
-const PREFETCHED_LINES: usize = 3;
 
-/// All that a hit needs. The rest of an entry's state is in its segment, under its slot.
-pub(super) struct Entry<T> {
+/// All that a hit needs. The rest of an entry's state is in its segment's metadata, under its slot.
+pub(super) struct Entry<K, T> {
+    pub key: K,
     pub value: T,
-    /// Before this time the value is neither expired since its write nor due for a refresh.
+    /// Until this time a read may return the value without further checks. It starts as the earlier
+    /// of the value's expiry and its refresh time. It is moved later, though never past the expiry,
+    /// while a reload is under way or is backing off after a failure.
     pub fresh_until: Nanos,
-    pub slot: Slot,
+    pub hash: KeyHash,
     pub usage: Usage,
 }
 
-type Shard<K, T> = RawTable<(K, SharedValue<Entry<T>>)>;
-
 pub(super) struct Table<K, T> {
-    map: DashMap<K, Entry<T>, BuildHasherDefault<DefaultHasher>>,
-    whereabouts: Box<[Whereabouts]>,
+    /// An entry is at its home bucket or after it, with no empty bucket in between. A run of entries
+    /// that reaches the end makes the vector longer, rather than wrapping around.
+    buckets: Vec<Option<Entry<K, T>>>,
+    /// The slot of each bucket's entry. Most hits do not need it, so it is kept out of their way.
+    slots: Vec<Slot>,
+    /// How many of the buckets can be an entry's home.
+    homes: usize,
+    len: usize,
 }
 
-/// Where a shard's buckets were last seen, so that one can be prefetched before the lock is taken.
-/// A wrong guess costs only time.
-#[derive(Default)]
-struct Whereabouts {
-    /// Buckets lie below this address, and their tag bytes above.
-    middle: AtomicUsize,
-    mask: AtomicUsize,
+/// The high bits of a hash choose the bucket, since the low bits choose the segment.
+#[inline]
+fn home(hash: KeyHash, homes: usize) -> usize {
+    ((u64::from(hash.get()) * homes as u64) >> 32) as usize
 }
 
-impl Whereabouts {
-    #[inline]
-    fn update<K, T>(&self, shard: &Shard<K, T>) {
-        let middle = shard.data_end().addr().get();
-        if self.middle.load(Relaxed) != middle {
-            self.middle.store(middle, Relaxed);
-            self.mask.store(shard.buckets() - 1, Relaxed);
-        }
-    }
-}
-
-impl<K: Key, T> Table<K, T> {
-    pub fn new(capacity: u64, shards: usize) -> Self {
-        let most = LARGEST_RESERVATION / size_of::<(K, Entry<T>)>();
-        let capacity = capacity.min(most as u64) as usize;
-        let unused_hasher = BuildHasherDefault::new();
+impl<K, T> Default for Table<K, T> {
+    fn default() -> Self {
         Self {
-            map: DashMap::with_capacity_and_hasher_and_shard_amount(
-                capacity,
-                unused_hasher,
-                shards,
-            ),
-            whereabouts: (0..shards).map(|_| Whereabouts::default()).collect(),
+            buckets: Vec::new(),
+            slots: Vec::new(),
+            homes: 0,
+            len: 0,
+        }
+    }
+}
+
+impl<K, T> Table<K, T> {
+    /// An empty table in which `count` entries leave room to grow.
+    pub fn with_capacity(count: usize) -> Self {
+        if count == 0 {
+            return Self::default();
+        }
+        let homes = count * 7 / 4 + 4;
+        let capacity = homes + (homes / 8).min(16);
+        let mut buckets = Vec::with_capacity(capacity);
+        buckets.resize_with(capacity, || None);
+        Self {
+            buckets,
+            slots: vec![0; capacity],
+            homes,
+            len: 0,
         }
     }
 
-    pub fn shard_count(&self) -> usize {
-        self.map.shards().len()
-    }
-
     #[inline]
-    pub fn shard_of(&self, hash: KeyHash) -> usize {
-        // DashMap picks a shard by high bits, so keep those where a `usize` is narrower.
-        let high_bits = hash.wide() >> (u64::BITS - usize::BITS);
-        self.map.determine_shard(high_bits as usize)
-    }
-
-    /// Visits the entry for a key, if there is one, under the shard's read lock.
-    #[inline]
-    pub fn find<Q, R>(
-        &self,
-        probe: &Probe<'_, K, Q>,
-        visit: impl FnOnce(&K, &Entry<T>) -> R,
-    ) -> Option<R>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ?Sized + 'static,
-    {
-        let shard = self.read(self.shard_of(probe.hash));
-        let (key, entry) = shard.get(probe.hash.wide(), |(key, _)| probe.matches(key))?;
-        Some(visit(key, entry.get()))
-    }
-
-    /// Prefetches where a search for `hash` begins. The entry is there, or seldom far behind.
-    #[inline]
-    pub fn prefetch(&self, hash: KeyHash) {
-        let Whereabouts { middle, mask } = &self.whereabouts[self.shard_of(hash)];
-        let (middle, bucket) = (
-            middle.load(Relaxed),
-            hash.wide() as usize & mask.load(Relaxed),
-        );
-        let first = middle.wrapping_sub(bucket * size_of::<(K, Entry<T>)>() + 1);
-        for line in 0..PREFETCHED_LINES {
-            prefetch_address(first.wrapping_sub(line * CACHE_LINE));
-        }
-        prefetch_address(middle.wrapping_add(bucket));
-    }
-
-    // The methods below are for whoever holds the segment, and so knows that the slot is in use.
-
-    #[inline]
-    pub fn at<R>(&self, hash: KeyHash, slot: Slot, visit: impl FnOnce(&K, &Entry<T>) -> R) -> R {
-        let shard = self.read(self.shard_of(hash));
-        let (key, entry) = shard.get(hash.wide(), is_in(slot)).expect(IN_USE);
-        visit(key, entry.get())
-    }
-
-    pub fn update<R>(&self, hash: KeyHash, slot: Slot, edit: impl FnOnce(&mut Entry<T>) -> R) -> R {
-        let mut shard = self.write(self.shard_of(hash));
-        let (_, entry) = shard.get_mut(hash.wide(), is_in(slot)).expect(IN_USE);
-        edit(entry.get_mut())
-    }
-
-    #[inline]
-    pub fn insert(
-        &self,
-        hash: KeyHash,
-        key: K,
-        entry: Entry<T>,
-        hash_of: impl Fn(Slot) -> KeyHash,
-    ) {
-        let mut shard = self.write(self.shard_of(hash));
-        shard.insert(hash.wide(), (key, SharedValue::new(entry)), |(_, other)| {
-            hash_of(other.get().slot).wide()
-        });
-        self.whereabouts[self.shard_of(hash)].update(&shard);
-    }
-
-    #[inline]
-    pub fn remove(&self, hash: KeyHash, slot: Slot) -> (K, T) {
-        let mut shard = self.write(self.shard_of(hash));
-        let (key, entry) = shard.remove_entry(hash.wide(), is_in(slot)).expect(IN_USE);
-        (key, entry.into_inner().value)
-    }
-
-    /// Empties a shard, and returns its contents to be dropped.
-    pub fn take(&self, shard: usize) -> impl Sized + use<K, T> {
-        std::mem::take(&mut *self.write(shard))
-    }
-
-    #[cfg(test)]
     pub fn len(&self) -> usize {
-        (0..self.shard_count())
-            .map(|shard| self.read(shard).len())
-            .sum()
+        self.len
+    }
+
+    /// A key's entry, and its bucket.
+    #[inline]
+    pub fn find<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(&Entry<K, T>, usize)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let mut bucket = home(probe.hash, self.homes);
+        loop {
+            let entry = self.buckets.get(bucket)?.as_ref()?;
+            if entry.hash == probe.hash && probe.matches(&entry.key) {
+                return Some((entry, bucket));
+            }
+            bucket += 1;
+        }
     }
 
     #[inline]
-    fn read(&self, shard: usize) -> RwLockReadGuard<'_, Shard<K, T>> {
-        let lock = &self.map.shards()[shard];
-        acquire(|| lock.read(), || lock.try_read())
+    pub fn slot_at(&self, bucket: usize) -> Slot {
+        self.slots[bucket]
+    }
+
+    /// The slots of the entries that have this hash. There is seldom more than one.
+    pub fn slots_with(&self, hash: KeyHash) -> impl Iterator<Item = Slot> {
+        let home = home(hash, self.homes);
+        let run = self.buckets[home..].iter().map_while(Option::as_ref);
+        run.zip(&self.slots[home..])
+            .filter_map(move |(entry, &slot)| (entry.hash == hash).then_some(slot))
+    }
+
+    /// The slot of the first entry at or around where `hash` would be.
+    pub fn slot_near(&self, hash: KeyHash) -> Option<Slot> {
+        let home = home(hash, self.homes);
+        let mut buckets = (home..self.buckets.len()).chain(0..home);
+        let bucket = buckets.find(|&bucket| self.buckets[bucket].is_some())?;
+        Some(self.slots[bucket])
+    }
+
+    /// The entry of a slot that is in this table.
+    #[inline]
+    pub fn get(&self, hash: KeyHash, slot: Slot) -> &Entry<K, T> {
+        let bucket = self.bucket_of(hash, slot);
+        self.buckets[bucket].as_ref().expect(IN_USE)
     }
 
     #[inline]
-    fn write(&self, shard: usize) -> RwLockWriteGuard<'_, Shard<K, T>> {
-        let lock = &self.map.shards()[shard];
-        acquire(|| lock.write(), || lock.try_write())
+    pub fn get_mut(&mut self, hash: KeyHash, slot: Slot) -> &mut Entry<K, T> {
+        let bucket = self.bucket_of(hash, slot);
+        self.buckets[bucket].as_mut().expect(IN_USE)
+    }
+
+    /// Adds an entry whose key is not in the table.
+    #[inline]
+    pub fn insert(&mut self, slot: Slot, entry: Entry<K, T>) {
+        // Beyond three quarters full, the runs that a miss has to walk get long quickly.
+        if self.len >= self.homes - self.homes / 4 {
+            self.grow();
+        }
+        self.place(slot, entry);
+    }
+
+    /// Takes out the entry of a slot that is in this table, and closes the gap that it leaves.
+    pub fn remove(&mut self, hash: KeyHash, slot: Slot) -> Entry<K, T> {
+        let mut gap = self.bucket_of(hash, slot);
+        let removed = self.buckets[gap].take().expect(IN_USE);
+        self.len -= 1;
+        let mut bucket = gap + 1;
+        while let Some(Some(entry)) = self.buckets.get(bucket) {
+            if home(entry.hash, self.homes) <= gap {
+                self.buckets.swap(gap, bucket);
+                self.slots[gap] = self.slots[bucket];
+                gap = bucket;
+            }
+            bucket += 1;
+        }
+        removed
+    }
+
+    /// Gives up every entry, with its slot.
+    pub fn into_entries(self) -> impl Iterator<Item = (Slot, Entry<K, T>)> {
+        let buckets = self.slots.into_iter().zip(self.buckets);
+        buckets.filter_map(|(slot, entry)| Some((slot, entry?)))
+    }
+
+    #[inline]
+    fn bucket_of(&self, hash: KeyHash, slot: Slot) -> usize {
+        let mut bucket = home(hash, self.homes);
+        // An empty bucket keeps its last slot, but there is none between a home and its entry.
+        while self.slots[bucket] != slot {
+            bucket += 1;
+        }
+        bucket
+    }
+
+    #[inline]
+    fn place(&mut self, slot: Slot, entry: Entry<K, T>) {
+        let mut bucket = home(entry.hash, self.homes);
+        while let Some(Some(_)) = self.buckets.get(bucket) {
+            bucket += 1;
+        }
+        if bucket == self.buckets.len() {
+            self.lengthen();
+        }
+        self.buckets[bucket] = Some(entry);
+        self.slots[bucket] = slot;
+        self.len += 1;
+    }
+
+    #[cold]
+    fn lengthen(&mut self) {
+        let more = self.buckets.len() - self.homes + 2;
+        self.buckets.reserve_exact(more);
+        self.slots.reserve_exact(more);
+        self.buckets.resize_with(self.buckets.len() + more, || None);
+        self.slots.resize(self.buckets.len(), 0);
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        let larger = Self::with_capacity(self.len + 1);
+        for (slot, entry) in std::mem::replace(self, larger).into_entries() {
+            self.place(slot, entry);
+        }
     }
 }
 
 const IN_USE: &str = "a slot in use has an entry";
 
-#[inline]
-fn is_in<K, T>(slot: Slot) -> impl Fn(&(K, SharedValue<Entry<T>>)) -> bool {
-    move |(_, entry)| entry.get().slot == slot
+/// Where a table's buckets were last seen, so that one can be prefetched before the table's lock is
+/// taken. A hint that is out of date costs only time.
+#[derive(Default)]
+pub(super) struct PrefetchHint {
+    address: AtomicUsize,
+    homes: AtomicUsize,
+}
+
+impl PrefetchHint {
+    #[inline]
+    pub fn update<K, T>(&self, table: &Table<K, T>) {
+        let address = table.buckets.as_ptr().addr();
+        if (self.address.load(Relaxed), self.homes.load(Relaxed)) != (address, table.homes) {
+            self.address.store(address, Relaxed);
+            self.homes.store(table.homes, Relaxed);
+        }
+    }
+
+    /// Prefetches where a search for `hash` begins. The entry is there, or seldom far behind.
+    #[inline]
+    pub fn prefetch<K, T>(&self, hash: KeyHash) {
+        let offset = home(hash, self.homes.load(Relaxed)) * size_of::<Option<Entry<K, T>>>();
+        let address = self.address.load(Relaxed).wrapping_add(offset);
+        prefetch_address(address);
+        prefetch_address(address.wrapping_add(CACHE_LINE));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    #[test]
+    fn entries_stay_findable_through_growth_and_removal_however_their_hashes_collide() {
+        for spread in [1, 7, u32::MAX] {
+            let mut random = fastrand::Rng::with_seed(1);
+            let hash = |key: u32| KeyHash::from_bits(!(key % spread).wrapping_mul(0x9E37_79B9));
+            let (mut table, mut model) = (Table::default(), HashMap::new());
+            for slot in 0..5000 {
+                let key = random.u32(..300);
+                let probe = Probe::by_value(&key, hash(key));
+                let found = table.find(&probe).map(|(_, bucket)| table.slot_at(bucket));
+                assert_eq!(found, model.get(&key).copied());
+                if let Some(slot) = model.remove(&key) {
+                    assert!(table.slots_with(hash(key)).any(|other| other == slot));
+                    assert_eq!(table.remove(hash(key), slot).key, key);
+                } else {
+                    let entry = Entry {
+                        key,
+                        value: (),
+                        fresh_until: 0,
+                        hash: hash(key),
+                        usage: Usage::default(),
+                    };
+                    table.insert(slot, entry);
+                    model.insert(key, slot);
+                }
+                assert_eq!(table.len(), model.len());
+            }
+        }
+    }
+
+    #[test]
+    fn a_bucket_for_two_words_is_half_a_cache_line() {
+        assert_eq!(size_of::<Option<Entry<u64, u64>>>(), CACHE_LINE / 2);
+    }
 }

@@ -1,42 +1,40 @@
 //! For tests: asserting that the store's structures agree with each other.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::flights::Phase;
+use super::loading::flights::{Phase, Runner};
 use super::records::Kind;
-use super::room::Census;
-use super::txn::Txn;
+use super::segment::State;
 use super::{Key, Store, Value};
-use crate::clock::{NEVER, Nanos};
-use crate::expiry::Wheel;
-use crate::util::lists::Slot;
-
-/// A timer may fire one tick of the wheel late.
-const TIMER_SLACK: Nanos = 1_000_000;
+use crate::clock::NEVER;
+use crate::expiry::sweep_time;
 
 impl<K: Key, V: Value> Store<K, V> {
+    /// From now on, segments split and merge with every few entries that come and go.
+    pub fn use_tiny_segments(&self) {
+        self.sizing.tiny_segments.store(true, Relaxed);
+    }
+
     /// Loads may be in flight, but no thread may be inside the cache.
     pub fn validate(&self) {
-        let (mut values, mut absences, mut weight) = (0, 0, 0);
-        for index in 0..self.segments.len() {
-            let txn = self.lock_segment(index);
-            txn.validate_records();
-            txn.validate_policy();
-            txn.validate_timers();
-            txn.validate_flights();
-            txn.validate_stale_entries();
-            for slot in txn.slots_in_use() {
-                match txn.state.records.kind(slot) {
-                    Kind::Value => values += 1,
-                    _ => absences += 1,
-                }
-                weight += txn.state.records.weight(slot);
+        let (mut weight, mut tags, mut reported) = (0, 0, 0);
+        for index in 0..self.segments.count() {
+            let state = self.segments.at(index).read();
+            assert!(state.range.contains(index), "segment {index} is in use");
+            self.validate_entries(&state);
+            self.validate_flights(&state);
+            validate_metadata(&state);
+            let records = &state.meta.records;
+            for (slot, _) in records.in_use() {
+                weight += records.weight(slot);
+                tags += records.tags(slot).map_or(0, |tags| tags.len());
             }
+            reported += state.reported_len;
         }
-        assert_eq!(self.values.len(), values, "values in the map");
-        assert_eq!(self.entry_count(), values as u64, "the count of values");
-        let in_map = self.absences.as_ref().map_or(0, |table| table.len());
-        assert_eq!(in_map, absences, "absences in the map");
+        assert_eq!(self.sizing.population(), reported, "the population");
+        let indexed = self.tags.as_ref().map_or(0, |index| index.len());
+        assert_eq!(indexed, tags, "tags in the index");
         assert_eq!(self.budget.used(), weight, "the weight that is charged");
         assert!(weight <= self.budget.maximum(), "the bound is exceeded");
     }
@@ -44,14 +42,25 @@ impl<K: Key, V: Value> Store<K, V> {
     /// For when every load has ended, and the background task is asleep.
     pub fn validate_at_rest(&self) {
         self.validate();
-        assert_eq!(self.loads_in_flight(), 0, "flights that never ended");
-        assert_eq!(self.open_batches.newest(), None, "a batch is still open");
+        assert!(!self.journal.has_marks(), "a batch is still open");
+        let watches_tags = self
+            .tags
+            .as_ref()
+            .map(|tags| tags.invalidations.has_marks());
+        assert_ne!(watches_tags, Some(true), "a load still watches tags");
         assert_eq!(self.listeners.backlog(), 0, "removals that nobody heard");
-        for index in 0..self.segments.len() {
-            let txn = self.lock_segment(index);
-            assert_eq!(txn.state.stale.queued(), [], "reloads that never started");
+        for segment in self.segments.iter() {
+            let state = segment.read();
+            let meta = &state.meta;
+            assert_eq!(state.flights.iter().count(), 0, "flights that never ended");
+            assert_eq!(meta.stale.queued(), [], "reloads that never started");
+            let times = meta
+                .records
+                .in_use()
+                .map(|(slot, _)| meta.removal_time(slot));
+            let due = times.min().unwrap_or(NEVER).max(self.now().get());
             assert!(
-                self.context.alarm.wake_at() <= txn.latest_sweep(),
+                self.context.alarm.wake_at() <= sweep_time(due.saturating_add(1)),
                 "the background task will oversleep a deadline"
             );
         }
@@ -59,115 +68,64 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Whether the key's absence takes up room, expired or not. No listener hears of its removal.
     pub fn holds_absence(&self, key: &K) -> bool {
-        let txn = self.lock(self.keys.probe(key).hash);
-        let slot = txn.find(&self.keys.probe(key));
-        slot.is_some_and(|slot| txn.state.records.kind(slot) == Kind::Absence)
-    }
-}
-
-impl<K: Key, V: Value> Txn<'_, K, V> {
-    fn slots_in_use(&self) -> impl Iterator<Item = Slot> {
-        let records = &self.state.records;
-        records
-            .slots()
-            .filter(|&slot| records.kind(slot) != Kind::Free)
+        let probe = self.keys.probe(key);
+        let state = self.read_segment(probe.hash.get());
+        (state.find(&probe)).is_some_and(|slot| state.meta.records.kind(slot) == Kind::Absence)
     }
 
-    fn validate_records(&self) {
-        let (store, records) = (self.store, &self.state.records);
-        let mut slots: Vec<_> = self.slots_in_use().collect();
-        slots.extend(records.free_slots());
-        slots.sort_unstable();
-        assert!(
-            slots.into_iter().eq(records.slots()),
-            "a slot is either in use or free, once"
-        );
-
-        for slot in self.slots_in_use() {
-            let hash = records[slot].hash;
-            let (key, fresh_until) = match (records.kind(slot), &store.absences) {
-                (Kind::Absence, Some(table)) => {
-                    table.at(hash, slot, |key, entry| (key.clone(), entry.fresh_until))
-                }
-                _ => (store.values).at(hash, slot, |key, entry| (key.clone(), entry.fresh_until)),
-            };
-            let probe = store.keys.probe(&key);
-            assert_eq!(probe.hash, hash, "the hash of slot {slot}");
-            assert_eq!(store.segment_index(hash), self.index, "slot {slot}");
-            assert_eq!(self.find(&probe), Some(slot), "a key has one entry");
+    fn validate_entries(&self, state: &State<K, V>) {
+        let records = &state.meta.records;
+        assert_eq!(records.in_use().count(), records.len(), "slots in use");
+        assert_eq!(state.values.len() + state.negatives.len(), records.len());
+        for (slot, record) in records.in_use() {
+            let probe = self.keys.probe(state.contents(slot).0);
+            assert_eq!(probe.hash, record.hash, "the hash of slot {slot}");
+            assert!(state.range.contains(record.hash.get()), "slot {slot}");
+            assert_eq!(state.find(&probe), Some(slot), "a key has one entry");
             assert!(
-                fresh_until <= self.write_deadline(slot),
+                record.kind != Kind::Value
+                    || state.entry(slot).fresh_until <= state.meta.deadlines(slot).fixed,
                 "slot {slot} would be served after it expires"
             );
         }
     }
 
-    fn validate_policy(&self) {
-        let (policy, records) = (&self.state.policy, &self.state.records);
-        policy.validate(&Census {
-            store: self.store,
-            records,
-        });
-        for slot in records.slots() {
-            let evictable = records.kind(slot) != Kind::Free && records.weight(slot) > 0;
-            assert_eq!(policy.contains(slot), evictable, "slot {slot} in a queue");
-        }
-    }
-
-    fn removal_time(&self, slot: Slot) -> Nanos {
-        let kind = self.state.records.kind(slot);
-        self.store.removal_time(kind, self.deadline(slot))
-    }
-
-    /// The time by which this segment's next entry must have been swept.
-    fn latest_sweep(&self) -> Nanos {
-        let earliest = self.slots_in_use().map(|s| self.removal_time(s)).min();
-        let due = earliest.unwrap_or(NEVER).max(self.now());
-        due.saturating_add(TIMER_SLACK)
-    }
-
-    fn validate_timers(&self) {
-        let (records, timers) = (&self.state.records, self.state.timers.as_ref());
-        for slot in records.slots() {
-            let has_timer = timers.is_some_and(|timers| timers.contains(slot));
-            if records.kind(slot) == Kind::Free {
-                assert!(!has_timer, "free slot {slot} has a timer");
-            } else if self.removal_time(slot) != NEVER {
-                assert!(has_timer, "slot {slot} has no timer");
+    fn validate_flights(&self, state: &State<K, V>) {
+        for flight in state.flights.iter() {
+            let probe = self.keys.probe(&flight.key);
+            assert_eq!(probe.hash, flight.id.hash, "the hash of a flight");
+            assert!(state.range.contains(probe.hash.get()));
+            let is_joinable = flight.phase != Phase::Detached && flight.is_joinable();
+            let found = state.flights.find_if(&probe, |other| other.is_joinable());
+            assert_eq!(found == Some(flight.id), is_joinable, "{:?}", flight.phase);
+            if flight.phase == Phase::Loading && flight.runner != Runner::Update {
+                let live = self.find_live(state, &probe, &self.now());
+                assert_eq!(live, None, "a load would undo a write");
             }
         }
-        let next_due = timers.map_or(NEVER, Wheel::next_due);
-        assert!(next_due <= self.latest_sweep(), "a timer is set too late");
+    }
+}
+
+fn validate_metadata<K, V>(state: &State<K, V>) {
+    let (meta, records) = (&state.meta, &state.meta.records);
+    meta.policy.validate(&state.policy_view());
+    for slot in records.slots() {
+        let is_evictable = records.kind(slot) != Kind::Free && records.weight(slot) > 0;
+        assert_eq!(meta.policy.contains(slot), is_evictable, "slot {slot}");
+    }
+    for (slot, record) in records.in_use() {
+        let is_in_time = meta.timers.due_at(slot) <= meta.removal_time(slot);
+        assert!(is_in_time, "slot {slot} will be checked late");
+        assert!(record.kind != Kind::Failure || meta.failures.contains_key(&slot));
+    }
+    for &slot in meta.failures.keys() {
+        assert_ne!(records.kind(slot), Kind::Free, "slot {slot} has a failure");
     }
 
-    fn validate_flights(&self) {
-        let (store, flights) = (self.store, &self.state.flights);
-        let mut attached = 0;
-        for (index, flight) in flights.iter() {
-            let probe = store.keys.probe(&flight.key);
-            assert_eq!(probe.hash, flight.hash, "the hash of a flight");
-            assert_eq!(store.segment_index(flight.hash), self.index);
-            let is_attached = flight.phase != Phase::Detached;
-            let is_found = flights.find(&probe) == Some(index);
-            assert_eq!(is_found, is_attached, "a {:?} flight", flight.phase);
-            attached += usize::from(is_attached);
-            if flight.phase == Phase::Loading {
-                assert_eq!(self.find_live(&probe), None, "a load would undo a write");
-            }
-        }
-        assert_eq!(flights.attached_count(), attached, "flights in the index");
-    }
-
-    fn validate_stale_entries(&self) {
-        let stale = &self.state.stale;
-        let marked: BTreeSet<_> = stale.marked().collect();
-        for &slot in &marked {
-            let kind = self.state.records.kind(slot);
-            assert_eq!(kind, Kind::Value, "slot {slot} is marked stale");
-        }
-        let queued = stale.queued();
-        let distinct: BTreeSet<_> = queued.iter().copied().collect();
-        assert_eq!(distinct.len(), queued.len(), "a slot is queued twice");
-        assert!(distinct.is_subset(&marked), "a queued slot is not stale");
-    }
+    let marked: BTreeSet<_> = meta.stale.marked().collect();
+    assert!(marked.iter().all(|&slot| records.holds_value(slot)));
+    let queued = meta.stale.queued();
+    let distinct: BTreeSet<_> = queued.iter().copied().collect();
+    assert_eq!(distinct.len(), queued.len(), "a slot is queued twice");
+    assert!(distinct.is_subset(&marked), "a queued slot is not stale");
 }

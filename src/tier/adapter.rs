@@ -161,7 +161,7 @@ impl<K: Key + Data, V: Value> LocalCache for Arc<Store<K, V>> {
 
     fn invalidate_keys_of_size(&self, size: u64) {
         let has_size = |key: &K| encode(key).is_some_and(|bytes| bytes.len() as u64 == size);
-        let _ = catch(|| self.invalidate_if(|key, _| has_size(key)));
+        let _ = catch(|| self.invalidate_keys_if(&mut |key| has_size(key)));
     }
 
     fn invalidate_tag(&self, _tag: &str) {

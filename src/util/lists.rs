@@ -1,7 +1,5 @@
 //! Doubly linked lists of slot numbers, linked by index so that they need no `unsafe`.
 
-use crate::util::prefetch::prefetch;
-
 /// Names an entry within its segment. Slots are dense, so they index plain vectors.
 pub(crate) type Slot = u32;
 
@@ -61,11 +59,6 @@ impl<const N: usize> Lists<N> {
         self.links[N + slot as usize]
             .next
             .checked_sub(Self::FIRST_SLOT)
-    }
-
-    #[inline]
-    pub fn prefetch(&self, slot: Slot) {
-        prefetch(&self.links, N + slot as usize);
     }
 
     #[inline]

@@ -45,7 +45,7 @@ fn the_hand_reaches_a_victim_though_hits_outrun_it() {
         let victim = (0..=MAX_SPARED).find_map(|step| {
             for &slot in model.slots.values() {
                 let now = Tick(1000 + step);
-                model.entries.usage(slot, &mut |usage| usage.touch(now));
+                model.entries.usage(slot).touch(now);
             }
             model.policy.step(None, &model.entries)
         });

@@ -59,9 +59,9 @@ impl Entries {
 }
 
 impl Residents for Entries {
-    fn usage(&self, slot: Slot, visit: &mut dyn FnMut(&Usage)) {
+    fn usage(&self, slot: Slot) -> &Usage {
         self.usage_lookups.set(self.usage_lookups.get() + 1);
-        visit(&self.get(slot).usage)
+        &self.get(slot).usage
     }
 
     fn weight(&self, slot: Slot) -> u64 {

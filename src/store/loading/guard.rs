@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind};
-use crate::jobs::JobId;
-use crate::store::{Answer, FlightToken, Key, KeyHash, Start, Store, Value};
+use crate::jobs::Job;
+use crate::store::{Answer, FlightToken, Key, KeyHash, OldValue, Start, Store, Value};
 
 type Settle<K, V> = Box<dyn FnOnce(&Arc<Store<K, V>>, FlightToken, Answer<V>) + Send + Sync>;
 
 /// The duty to answer one key. If it is dropped, as by a runtime that shuts down, the flight's
-/// waiters get `Shutdown`.
+/// waiters get `Shutdown`, unless a caller was running the flight: it then passes to one of them.
 pub(crate) struct FlightGuard<K, V> {
     store: Arc<Store<K, V>>,
     /// The token, and what to do with its answer. That is a closure so that `Drop` needs no bounds,
@@ -41,12 +41,12 @@ impl<K: Key, V: Value> FlightGuard<K, V> {
     }
 
     /// The job that the flight's waiters wait for.
-    pub fn job(&self) -> Option<&JobId> {
+    pub fn job(&self) -> Option<&Job> {
         self.duty.as_ref().map(|(token, _)| &token.job)
     }
 
     /// Names the job that is going to answer. It must not have started.
-    pub fn assign(&mut self, job: JobId) {
+    pub fn assign(&mut self, job: Job) {
         if let Some((token, _)) = &mut self.duty {
             self.store.reassign(token, job);
         }
@@ -57,6 +57,14 @@ impl<K: Key, V: Value> FlightGuard<K, V> {
         if let Some((token, _)) = &mut self.duty {
             token.quiet = true;
         }
+    }
+
+    /// Takes the duty back from a guard that has not been intercepted.
+    pub fn into_token(mut self) -> FlightToken {
+        self.duty
+            .take()
+            .expect("a guard has its duty until it is consumed")
+            .0
     }
 
     pub fn answer(mut self, answer: Answer<V>) {
@@ -82,7 +90,7 @@ impl<K, V> Drop for FlightGuard<K, V> {
 pub(crate) struct Request<K, V> {
     pub key: K,
     pub hash: KeyHash,
-    pub old: Option<V>,
+    pub old: Option<OldValue<V>>,
     pub guard: FlightGuard<K, V>,
 }
 
@@ -90,7 +98,7 @@ impl<K: Key, V: Value> Request<K, V> {
     pub fn new(store: &Arc<Store<K, V>>, start: Start<K, V>) -> Self {
         Self {
             key: start.key,
-            hash: start.token.hash,
+            hash: start.token.id.hash,
             old: start.old,
             guard: FlightGuard::new(store, start.token),
         }

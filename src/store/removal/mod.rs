@@ -3,4 +3,7 @@
 pub(super) mod backlog;
 pub(super) mod barrier;
 pub(super) mod cause;
+mod clear;
 pub(super) mod listeners;
+mod select;
+pub(super) mod sweep;

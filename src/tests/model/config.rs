@@ -30,7 +30,7 @@ pub struct Config {
 pub struct Size {
     pub maximum: Option<u64>,
     pub weighted: bool,
-    /// Built large and then shrunk, so that it has several segments.
+    /// Built large and then shrunk, and with segments that split and merge at every few entries.
     pub segmented: bool,
     pub hashing: Hashing,
 }
@@ -202,6 +202,9 @@ impl Config {
             true => builder.build_bulk(source.clone()).unwrap(),
             false => builder.build(source.clone()).unwrap(),
         };
+        if size.segmented {
+            cache.store().use_tiny_segments();
+        }
         if let Some(maximum) = size.maximum {
             cache.policy().set_maximum(maximum);
         }

@@ -213,7 +213,7 @@ impl Rig {
         Self::custom(|builder, source| configure(builder).build_bulk(source).unwrap())
     }
 
-    /// Unless `build` gives it a bound, the cache has four segments.
+    /// In half of all runs, the cache splits and merges its segments as entries come and go.
     pub fn custom(build: impl FnOnce(Builder, Arc<Source>) -> Cache) -> Self {
         let (source, clock) = (Arc::<Source>::default(), ManualClock::new());
         let removals = Removals::default();
@@ -224,8 +224,12 @@ impl Rig {
             .clock(clock.clone())
             .writer(source.clone())
             .removal_listener(move |_, value, cause| listener.hear(value, cause));
+        let cache = build(builder, source.clone());
+        if coin() {
+            cache.store().use_tiny_segments();
+        }
         Self {
-            cache: build(builder, source.clone()),
+            cache,
             source,
             clock,
             removals,

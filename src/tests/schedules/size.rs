@@ -1,17 +1,13 @@
 //! The one size bound, over segments that are locked one at a time.
 
-use super::explore::{coin, explore};
+use super::explore::explore;
 use super::rig::{Rig, WRITTEN};
 use crate::RemovalCause;
 
-/// A cache in which a value weighs its last digit. It has one segment or four.
+/// A cache in which a value weighs its last digit.
 fn rig_of_weight(bound: u64) -> Rig {
-    let (built_for, segments) = if coin() { (bound, 1) } else { (1 << 20, 4) };
     let weigher = |_: &u8, value: &u32| u64::from(value % 10);
-    let rig = Rig::new(|builder| builder.maximum_weight(built_for).weigher(weigher));
-    assert_eq!(rig.cache.store().segment_count(), segments);
-    rig.cache.policy().set_maximum(bound);
-    rig
+    Rig::new(|builder| builder.maximum_weight(bound).weigher(weigher))
 }
 
 #[test]

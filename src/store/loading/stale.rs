@@ -11,17 +11,19 @@ use tracing::Span;
 use crate::util::lists::Slot;
 
 #[derive(Default)]
-pub(super) struct StaleEntries {
+pub(crate) struct StaleEntries {
     entries: HashMap<Slot, Stale>,
     /// In order of arrival, each with the span of the read that queued it.
     queue: BTreeMap<u64, (Slot, Span)>,
     arrivals: u64,
+    /// The arrivals up to this one no longer have their spans.
+    spans_released: u64,
 }
 
 #[derive(Default)]
 struct Stale {
     failures: u32,
-    place: Option<u64>,
+    arrival: Option<u64>,
 }
 
 impl StaleEntries {
@@ -30,25 +32,25 @@ impl StaleEntries {
         self.entries.entry(slot).or_default();
     }
 
-    pub fn enqueue(&mut self, slot: Slot) {
+    pub fn enqueue(&mut self, slot: Slot, reader: impl FnOnce() -> Span) {
         let stale = self.entries.entry(slot).or_default();
-        if stale.place.is_none() {
+        if stale.arrival.is_none() {
             self.arrivals += 1;
-            stale.place = Some(self.arrivals);
-            self.queue.insert(self.arrivals, (slot, Span::current()));
+            stale.arrival = Some(self.arrivals);
+            self.queue.insert(self.arrivals, (slot, reader()));
         }
     }
 
     pub fn pop(&mut self) -> Option<(Slot, Span)> {
         let (_, (slot, reader)) = self.queue.pop_first()?;
-        self.entries.get_mut(&slot)?.place = None;
+        self.entries.get_mut(&slot)?.arrival = None;
         Some((slot, reader))
     }
 
     /// Takes `slot` out of the queue. The span is the caller's to drop, after the lock.
     pub fn dequeue(&mut self, slot: Slot) -> Option<Span> {
-        let place = self.entries.get_mut(&slot)?.place.take()?;
-        self.queue.remove(&place).map(|(_, reader)| reader)
+        let arrival = self.entries.get_mut(&slot)?.arrival.take()?;
+        self.queue.remove(&arrival).map(|(_, reader)| reader)
     }
 
     /// Counts a failed reload. Returns the failures in a row, or `None` if `slot` is not stale.
@@ -61,6 +63,38 @@ impl StaleEntries {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
+    }
+
+    pub fn has_queued(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Takes the spans of the queued reloads, for the caller to drop after the lock.
+    pub fn take_spans(&mut self) -> Vec<Span> {
+        let first = std::mem::replace(&mut self.spans_released, self.arrivals) + 1;
+        let queued = self.queue.range_mut(first..);
+        queued
+            .map(|(_, (_, span))| std::mem::replace(span, Span::none()))
+            .collect()
+    }
+
+    /// Moves to `other` the slots for which `new_slot` has a number, keeping their order.
+    pub fn hand_over(&mut self, other: &mut Self, new_slot: impl Fn(Slot) -> Option<Slot>) {
+        let mut queued = BTreeMap::new();
+        for (slot, stale) in self.entries.extract_if(|&slot, _| new_slot(slot).is_some()) {
+            let slot = new_slot(slot).expect("it was extracted for having one");
+            other.entries.entry(slot).or_default().failures = stale.failures;
+            if let Some(arrival) = stale.arrival {
+                queued.extend(
+                    self.queue
+                        .remove(&arrival)
+                        .map(|(_, span)| (arrival, (slot, span))),
+                );
+            }
+        }
+        for (slot, span) in queued.into_values() {
+            other.enqueue(slot, || span);
+        }
     }
 
     /// Like [`dequeue`](Self::dequeue), and forgets the failures too.

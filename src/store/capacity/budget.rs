@@ -3,27 +3,31 @@
 //! In a full cache a new entry takes over the weight of its victim, so with equal weights the total
 //! is only read, and writers in different segments do not contend for it.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use crossbeam_utils::CachePadded;
 
 use crate::util::sync::interleave;
 
-pub(super) struct Budget {
+pub(crate) struct Budget {
     bounded: AtomicBool,
     maximum: AtomicU64,
     used: CachePadded<AtomicU64>,
-    /// The next segment to give up an entry for the sake of another.
-    hand: CachePadded<AtomicUsize>,
+    /// A hash in the next segment to give up an entry for the sake of another.
+    hand: CachePadded<AtomicU32>,
+    /// The number of absences and failures. Only a weighted cache counts them, since only there can
+    /// their weight of 1 be far less than their memory.
+    negatives: Option<AtomicIsize>,
 }
 
 impl Budget {
-    pub fn new(bound: Option<u64>) -> Self {
+    pub fn new(bound: Option<u64>, is_weighted: bool) -> Self {
         Self {
             bounded: AtomicBool::new(bound.is_some()),
             maximum: AtomicU64::new(bound.unwrap_or(u64::MAX)),
             used: CachePadded::default(),
             hand: CachePadded::default(),
+            negatives: is_weighted.then(AtomicIsize::default),
         }
     }
 
@@ -61,9 +65,10 @@ impl Budget {
         })
     }
 
-    /// Adds `weight` even so. The caller must then trim the cache.
-    pub fn overdraw(&self, weight: u64) {
-        self.update(|used| Some(used.saturating_add(weight)));
+    /// Adds `weight` even if it does not fit, and the caller must then trim the cache. It fails only if
+    /// the total would overflow.
+    pub fn overdraw(&self, weight: u64) -> bool {
+        self.update(|used| used.checked_add(weight))
     }
 
     #[inline]
@@ -78,8 +83,22 @@ impl Budget {
         self.update(|used| (used > self.maximum()).then(|| used.saturating_sub(weight)))
     }
 
-    pub fn advance_hand(&self) -> usize {
+    pub fn advance_hand(&self) -> u32 {
         self.hand.fetch_add(1, SeqCst)
+    }
+
+    #[inline]
+    pub fn count_negatives(&self, change: isize) {
+        if let Some(negatives) = &self.negatives {
+            negatives.fetch_add(change, SeqCst);
+        }
+    }
+
+    /// Zero in a cache that is not weighted.
+    #[inline]
+    pub fn negatives(&self) -> usize {
+        let negatives = self.negatives.as_ref();
+        negatives.map_or(0, |count| count.load(SeqCst).max(0) as usize)
     }
 
     #[inline]

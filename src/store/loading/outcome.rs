@@ -1,0 +1,153 @@
+//! How a flight ends, and which readers can make use of which ending.
+
+use std::any::{Any, TypeId};
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+use crate::error::{Error, ErrorKind};
+use crate::stats::{Counter, Recorder};
+
+/// How a flight ended, as its waiters see it.
+#[derive(Clone)]
+pub(crate) enum Outcome<V> {
+    Found(V),
+    /// The value has a tag that was invalidated while it loaded. It was not stored, and is only for
+    /// those who were already waiting.
+    Invalidated(V),
+    NotFound,
+    Failed(Error),
+    /// The load failed or is slow, and `stale_if_error` has an expired value to offer.
+    Fallback(V, Error),
+    /// The caller who ran the load has left, and nobody took it over. Waiters look the key up again.
+    Abandoned,
+}
+
+impl<V> Outcome<V> {
+    /// Counts an expired value that a read is about to return.
+    #[inline]
+    pub fn counted(self, stats: &Recorder) -> Self {
+        if let Self::Fallback(..) = self {
+            stats.add(Counter::ExpiredServed, 1);
+        }
+        self
+    }
+
+    /// For reads, which accept a fallback.
+    #[inline]
+    pub fn into_optional(self) -> Result<Option<V>, Error> {
+        match self {
+            Self::Found(value) | Self::Invalidated(value) | Self::Fallback(value, _) => {
+                Ok(Some(value))
+            }
+            Self::NotFound => Ok(None),
+            Self::Failed(error) => Err(error),
+            Self::Abandoned => Err(Error::new(ErrorKind::Shutdown)),
+        }
+    }
+
+    #[inline]
+    pub fn into_required(self) -> Result<V, Error> {
+        self.into_optional()?
+            .ok_or_else(|| Error::new(ErrorKind::NotFound))
+    }
+
+    /// For refreshes, whose callers asked for a new value and must hear that there is none.
+    pub fn into_refreshed(self) -> Result<Option<V>, Error> {
+        match self {
+            Self::Fallback(_, error) => Err(error),
+            other => other.into_optional(),
+        }
+    }
+}
+
+impl<V> From<Result<Self, Error>> for Outcome<V> {
+    fn from(result: Result<Self, Error>) -> Self {
+        result.unwrap_or_else(Self::Failed)
+    }
+}
+
+/// The error of a caller's own `init`. It can be of any type, so it has no message, and only callers
+/// with that same type can be given it.
+pub(crate) struct InitError(Arc<dyn Any + Send + Sync>);
+
+impl InitError {
+    pub fn wrap(error: Arc<dyn Any + Send + Sync>) -> Error {
+        Error::caused_by(ErrorKind::Load, Box::new(Self(error)))
+    }
+
+    pub fn unwrap(error: &Error) -> Option<&Arc<dyn Any + Send + Sync>> {
+        Some(&error.source()?.downcast_ref::<Self>()?.0)
+    }
+}
+
+impl fmt::Display for InitError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the `init` given to `get_or_try_init` returned an error")
+    }
+}
+
+impl fmt::Debug for InitError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("InitError").finish_non_exhaustive()
+    }
+}
+
+impl StdError for InitError {}
+
+/// What kind of call is looking a key up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum ReadKind {
+    /// `get` and its kin, which can return an absence or any [`Error`].
+    Get,
+    /// `get_all_with`, which is like `Get`, but whose closure cannot run a second time.
+    GetOnce,
+    Refresh,
+    /// A call that brings its own `init`, and can return only an error of this type.
+    Init(TypeId),
+}
+
+/// A call that is looking a key up.
+#[derive(Clone, Copy)]
+pub(crate) struct Reader {
+    pub kind: ReadKind,
+    /// How many flights it has waited for in vain. Whoever has waited for most goes first.
+    pub retries: u32,
+    /// Whether it blocks its thread while it waits.
+    pub is_blocking: bool,
+}
+
+impl Reader {
+    #[inline]
+    pub fn new(kind: ReadKind) -> Self {
+        Self {
+            kind,
+            retries: 0,
+            is_blocking: false,
+        }
+    }
+
+    #[inline]
+    pub fn runs_init(self) -> bool {
+        matches!(self.kind, ReadKind::Init(_))
+    }
+
+    /// Whether this call's type can express `outcome`. If not, the call has to load for itself.
+    pub fn accepts<V>(self, outcome: &Outcome<V>) -> bool {
+        match outcome {
+            Outcome::Found(_) | Outcome::Invalidated(_) => true,
+            Outcome::NotFound => !self.runs_init(),
+            Outcome::Fallback(..) if self.kind != ReadKind::Refresh => true,
+            Outcome::Fallback(_, error) | Outcome::Failed(error) => self.accepts_error(error),
+            Outcome::Abandoned => false,
+        }
+    }
+
+    pub fn accepts_error(self, error: &Error) -> bool {
+        let own_type = match self.kind {
+            ReadKind::Init(own_type) => Some(own_type),
+            _ => None,
+        };
+        own_type == InitError::unwrap(error).map(|error| (**error).type_id())
+    }
+}
