@@ -192,6 +192,7 @@ impl Phase {
                 .batch_window(MILLISECOND)
                 .max_batch_size(16)
                 .max_concurrent_loads(8)
+                .max_queued_loads(8)
                 .build_bulk(Unreliable),
             Self::StalledRuntime => options.runtime(stalled.handle().clone()).build(Unreliable),
             Self::SlowListener => options
@@ -212,10 +213,10 @@ fn check_value(key: u64, value: &Value) {
 }
 
 fn check_error(error: &Error) {
-    use ErrorKind::{Load, NotFound, Panicked, TimedOut, Write};
+    use ErrorKind::{Load, NotFound, Overloaded, Panicked, TimedOut, Write};
     let is_expected = match error.kind() {
         Load | Write | Panicked => error.to_string().contains("an injected"),
-        kind => matches!(kind, NotFound | TimedOut),
+        kind => matches!(kind, NotFound | Overloaded | TimedOut),
     };
     if !is_expected {
         fail(format_args!("unexpected error: {error}"));

@@ -161,8 +161,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Keeps a value for this long past its expiry, to answer with if loading its key fails, panics or
-    /// times out. It is visible in no other way, but still counts against the size bound.
+    /// Keeps a value for this long past its expiry, to answer with if loading its key fails, panics,
+    /// times out or is refused. It is visible in no other way, but still counts against the size bound.
     pub fn stale_if_error(mut self, grace: Duration) -> Self {
         self.settings.stale_if_error = Some(grace);
         self
@@ -228,7 +228,20 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Runs at most this many loader calls at once. The others queue in order of arrival, misses ahead
-    /// of refreshes. A loader that waits for a queued load lends it its place.
+    /// of refreshes, and those ahead of loads that nobody waits for. None is starved. A loader that
+    /// waits for a queued load lends it its permit.
+    ///
+    /// Set [`load_timeout`](Self::load_timeout) too. Under overload the queue then serves the calls
+    /// that can still finish, and the others time out without reaching the source.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let prices = larder::CacheBuilder::new()
+    ///     .max_concurrent_loads(16)
+    ///     .load_timeout(Duration::from_secs(1))
+    ///     .build(|item: u64| async move { Ok(item * 3) })?;
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
     pub fn max_concurrent_loads(mut self, calls: usize) -> Self {
         self.settings.max_concurrent_loads = Some(calls);
         self
@@ -423,7 +436,7 @@ impl<K: Send + Sync + 'static, V: Send + Sync + 'static, S> CacheBuilder<K, V, S
     }
 
     /// Invalidates a key when the writer fails on it, in place of keeping its old value. Use it for a
-    /// store whose errors can follow a commit, as a timeout can.
+    /// source whose errors can follow a commit, as a timeout can.
     pub fn invalidate_on_write_error(mut self) -> Self {
         self.settings.invalidate_on_write_error = true;
         self

@@ -2,9 +2,10 @@
 //!
 //! Calls wait in lanes, by who is waiting for them. A lane is served in order of arrival, until that
 //! fails: under lasting overload the oldest call has always spent nearly all its time in the queue, so
-//! it would be cut off in mid-load, and so would every call after it. From the first sign of that until
-//! it has drained, the lane serves its newest call, which has the most time left. This is the adaptive
-//! LIFO of Ben Maurer's "Fail at Scale" (ACM Queue, 2015).
+//! it would be cut off in mid-load, and so would every call after it. Once a lane has lost a few calls
+//! without draining, it serves its newest call, which has the most time left, until it does drain. This
+//! is the adaptive LIFO of Ben Maurer's "Fail at Scale" (ACM Queue, 2015). As in CoDel, it is a standing
+//! queue that counts as overload, and not a burst.
 //!
 //! A call that has less time left than any recent call took is passed over, even if a permit is free.
 //! It stays queued until its timeout, in case the source gets faster. A call that finds a permit free
@@ -83,8 +84,8 @@ const SHARES: [Share; 3] = [
 /// How many calls' run times the estimate is drawn from.
 const RECENT_CALLS: usize = 4;
 
-/// After this many calls in a row have outlasted their callers, the queue is too long for them.
-const LATE_CALLS: u32 = 4;
+/// This many losses show that a lane is overloaded, and not merely unlucky.
+const OVERLOAD_LOSSES: u32 = 4;
 
 /// A call's place in a lane. All have the same timeout, so this is the order in which they were asked.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,7 +98,8 @@ pub(super) struct Place {
 struct LaneState {
     /// The calls, by their indexes in the limiter.
     calls: BTreeMap<Place, usize>,
-    is_overloaded: bool,
+    /// How often a call has been cut off or passed over, since the lane last had none that could go.
+    losses: u32,
     /// Permits given to other lanes while this one had a call ready.
     overtaken: u32,
     /// Permits given to other lanes since this one last had one.
@@ -111,6 +113,7 @@ pub(super) struct Queue {
     /// How long the last few calls ran, newest last. Zero stands for no call.
     run_times: [Duration; RECENT_CALLS],
     has_succeeded: bool,
+    /// How many misses in a row have outlasted their callers.
     late_calls: u32,
 }
 
@@ -143,9 +146,10 @@ impl Queue {
     pub(super) fn choose(&mut self, now: Option<Instant>) -> Option<usize> {
         let needed = self.run_times.into_iter().min().unwrap_or_default();
         let time_left = |place: &Place| Some(place.deadline?.saturating_duration_since(now?));
-        let can_finish =
-            |place: &Place| time_left(place).is_none_or(|left| !left.is_zero() && left >= needed);
-        let mut ready = self.lanes.each_mut().map(|lane| lane.next(can_finish));
+        // A call needs some time, even if recent ones took none that could be measured.
+        let least_deadline =
+            now.and_then(|now| now.checked_add(needed.max(Duration::from_nanos(1))));
+        let mut ready = self.lanes.each_mut().map(|lane| lane.next(least_deadline));
 
         let is_due = |share: &&Share| {
             let lane = &self.lanes[share.lane as usize];
@@ -183,7 +187,7 @@ impl Queue {
 
     /// Notes a call that waited in `lane`, and was then cut off by its timeout.
     pub(super) fn timed_out(&mut self, lane: Lane, run_time: Duration) {
-        self.lanes[lane as usize].is_overloaded = true;
+        self.lanes[lane as usize].add_losses(1);
         // It needed longer than it had, by an unknown amount. Without this, a source that has become
         // slower could be sent one hopeless call after another, and never show its new speed.
         self.record(run_time.saturating_add(run_time / 8));
@@ -196,7 +200,9 @@ impl Queue {
             true => 0,
             false => self.late_calls.saturating_add(1),
         };
-        self.lanes[Lane::Miss as usize].is_overloaded |= self.late_calls >= LATE_CALLS;
+        if self.late_calls >= OVERLOAD_LOSSES {
+            self.lanes[Lane::Miss as usize].add_losses(OVERLOAD_LOSSES);
+        }
     }
 
     fn record(&mut self, run_time: Duration) {
@@ -206,16 +212,29 @@ impl Queue {
 }
 
 impl LaneState {
-    /// The call that this lane would send next.
-    fn next(&mut self, can_finish: impl Fn(&Place) -> bool) -> Option<(Place, usize)> {
-        let oldest = self.calls.first_key_value();
-        self.is_overloaded |= oldest.is_some_and(|(place, _)| !can_finish(place));
-        let call = match self.is_overloaded {
-            true => self.calls.last_key_value(),
-            false => oldest,
+    /// The call that this lane would send next, of those whose deadline is no earlier than `least`.
+    fn next(&mut self, least: Option<Instant>) -> Option<(Place, usize)> {
+        let oldest = self.calls.keys().next().and_then(|place| place.deadline);
+        let deadline = least.filter(|&least| oldest.is_some_and(|oldest| oldest < least));
+        self.add_losses(deadline.is_some().into());
+
+        let mut in_time = self.calls.range(
+            Place {
+                deadline,
+                arrival: 0,
+            }..,
+        );
+        let call = match self.losses >= OVERLOAD_LOSSES {
+            true => in_time.next_back(),
+            false => in_time.next(),
         };
-        let call = call.filter(|(place, _)| can_finish(place));
-        self.is_overloaded &= call.is_some();
+        if call.is_none() {
+            self.losses = 0;
+        }
         call.map(|(&place, &index)| (place, index))
+    }
+
+    fn add_losses(&mut self, count: u32) {
+        self.losses = self.losses.saturating_add(count);
     }
 }

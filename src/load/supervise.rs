@@ -140,7 +140,8 @@ impl Supervisor {
             }
         };
         let shared = context.clone();
-        context.spawner.spawn_as_is(async move {
+        // Tokio moves a future several times as it spawns it, so boxing this one first is cheaper.
+        context.spawner.spawn(async move {
             let result = self.run(&shared, &mut permit, &mut *task).await;
             self.record(&shared, result.is_ok());
             self.conclude(task, permit, result);

@@ -17,6 +17,7 @@ pages! {
     loading => "docs/loading.md",
     migration => "docs/migration.md",
     observability => "docs/observability.md",
+    overload => "docs/overload.md",
     #[cfg(feature = "redis")]
     redis => "docs/redis.md",
     runtimes => "docs/runtimes.md",

@@ -34,25 +34,25 @@ pub(super) enum Verdict {
     Done,
     /// It refused the items that are marked, and did the rest.
     Refused(Vec<bool>, Error),
-    /// There is no telling what the store now holds.
+    /// There is no telling what the source now holds.
     Unknown(Error),
 }
 
 impl<K: Key, V: Value> Change<K, V> {
-    pub fn write(keys: &Keys<K>, key: K, value: V) -> Self {
+    pub(crate) fn write(keys: &Keys<K>, key: K, value: V) -> Self {
         Self::new(keys, Method::Write, [(key, Some(value))])
     }
 
-    pub fn delete(keys: &Keys<K>, key: K) -> Self {
+    pub(crate) fn delete(keys: &Keys<K>, key: K) -> Self {
         Self::new(keys, Method::Delete, [(key, None)])
     }
 
-    pub fn write_all(keys: &Keys<K>, entries: impl IntoIterator<Item = (K, V)>) -> Self {
+    pub(crate) fn write_all(keys: &Keys<K>, entries: impl IntoIterator<Item = (K, V)>) -> Self {
         let items = entries.into_iter().map(|(key, value)| (key, Some(value)));
         Self::new(keys, Method::WriteAll, items)
     }
 
-    pub fn delete_all(keys: &Keys<K>, doomed: impl IntoIterator<Item = K>) -> Self {
+    pub(crate) fn delete_all(keys: &Keys<K>, doomed: impl IntoIterator<Item = K>) -> Self {
         Self::new(
             keys,
             Method::DeleteAll,
@@ -171,7 +171,7 @@ impl<K: Key, V: Value> Change<K, V> {
         }
     }
 
-    /// The keys of which any copy may now differ from the store.
+    /// The keys of which any copy may now differ from the source.
     pub(super) fn changed_keys(&self, context: &CacheContext, verdict: &Verdict) -> Vec<K> {
         let is_changed = |position: usize| match verdict {
             Verdict::Refused(refused, _) if refused[position] => {
@@ -184,7 +184,7 @@ impl<K: Key, V: Value> Change<K, V> {
         changed.map(|(_, item)| item.key.clone()).collect()
     }
 
-    /// Brings the cache into line with the store.
+    /// Brings the cache into line with the source.
     ///
     /// With a shared tier, `start` is from before the writer was called. A key that has been
     /// invalidated since is not stored, because another process's write may have been the later one.
@@ -218,7 +218,7 @@ impl<K: Key, V: Value> Change<K, V> {
                         context.stats.add(Counter::Writes, 1);
                         continue;
                     }
-                    // The store has the new value, so the cache must not keep the old one.
+                    // The source has the new value, so the cache must not keep the old one.
                     Err(panic) => (panic, true),
                 },
             };

@@ -35,7 +35,7 @@ pub(crate) struct Writes<K, V> {
 }
 
 impl<K: Key, V: Value> Writes<K, V> {
-    pub fn new(
+    pub(crate) fn new(
         context: Arc<CacheContext>,
         store: Arc<Store<K, V>>,
         writer: Option<Arc<dyn CacheWriter<K, V>>>,
@@ -51,12 +51,12 @@ impl<K: Key, V: Value> Writes<K, V> {
     }
 
     #[cfg(test)]
-    pub fn line_count(&self) -> usize {
+    pub(crate) fn line_count(&self) -> usize {
         self.queues.queue_count()
     }
 
-    /// Takes its place in the order at the first poll, and from then on needs no caller.
-    pub async fn submit(&self, change: Change<K, V>) -> WriteResult<K> {
+    /// Joins its keys' queues at the first poll, and from then on needs no caller.
+    pub(crate) async fn submit(&self, change: Change<K, V>) -> WriteResult<K> {
         let keys = change.keys();
         let result = match self.start(change) {
             Ok(result) => result.await,
@@ -170,7 +170,7 @@ impl<K: Key, V: Value> Write<K, V> {
 }
 
 impl<K: Key, V: Value> Drop for Write<K, V> {
-    /// A write that dies with its runtime may or may not have reached the store.
+    /// A write that dies with its runtime may or may not have reached the source.
     fn drop(&mut self) {
         if self.in_doubt {
             if let Some(tier) = &self.tier {

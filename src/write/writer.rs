@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use crate::error::BoxError;
 
 /// Carries [`write`](crate::AsyncCache::write), [`delete`](crate::AsyncCache::delete) and their
-/// batch forms to the store behind the cache. Nothing else calls it.
+/// batch forms to the source behind the cache. Nothing else calls it.
 ///
 /// Calls that share a key never overlap. A writer may read the cache; if it writes a key that it is
 /// itself writing, it gets [`Recursive`](crate::ErrorKind::Recursive).

@@ -16,7 +16,9 @@ fn keep_missing(rig: &Rig) {
         let rig = rig.by(Route::Get);
         tokio::spawn(async move {
             for key in first.. {
-                let _ = rig.ask(key).await;
+                if rig.ask(key).await.is_err() {
+                    sleep(millis(10)).await;
+                }
             }
         });
     }
