@@ -54,6 +54,10 @@ impl<K: Key, V: Value> Loads<K, V> {
 
         let reloads = store.take_reloads(first, limit);
         let was_full = reloads.len() == slice;
+        if reloads.len() == limit && !was_full {
+            // The rest wait for a call to end, which must not keep their readers' spans open.
+            store.release_reader_spans();
+        }
 
         let mut reloads = reloads
             .into_iter()

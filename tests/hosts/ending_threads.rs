@@ -85,6 +85,9 @@ fn use_a_cache(builder: Builder) -> Option<Result<(), BoxError>> {
         cache.get(&1).await?;
         cache.get_with(&2, async || Ok((2, 1))).await?;
         cache.get_all([3, 4]).await?;
+        cache.get_or_init(&6, async { (6, 1) }).await;
+        cache.blocking_get_or_init(&7, || (7, 1));
+        cache.restore(Vec::from_iter(cache.snapshot()));
         cache.refresh(&1).await?;
         cache.write(5, (5, 1)).await?;
         cache.delete(&1).await?;
@@ -170,4 +173,36 @@ fn the_runtime_of_the_background_task_can_end_with_a_thread() {
 
         assert_eq!(cache.peek(&7), Some((7, 0)));
     }
+}
+
+#[test]
+fn a_blocking_load_can_wait_for_another_threads_and_take_over_from_it() {
+    paused(async {});
+    let cache = Builder::new()
+        .load_timeout(millis(20))
+        .build_manual()
+        .unwrap();
+    let mut stuck = Box::pin(cache.get_or_init(&7, std::future::pending()));
+    assert_eq!(stuck.as_mut().now_or_never(), None);
+
+    let ending = cache.clone();
+    let row = as_a_thread_ends(|| {}, move || ending.blocking_get_or_init(&7, || (7, 1)));
+
+    assert_eq!(row, (7, 1));
+}
+
+#[test]
+fn values_that_panic_as_their_cache_is_dropped_do_not_abort_the_process() {
+    #[derive(Clone)]
+    struct Panics;
+    impl Drop for Panics {
+        fn drop(&mut self) {
+            std::panic::resume_unwind(Box::new("a value panicked"));
+        }
+    }
+    let cache = larder::CacheBuilder::new().build_manual().unwrap();
+    (0..100).for_each(|key| cache.insert(key, Panics));
+    assert_eq!(cache.entry_count(), 100);
+
+    as_a_thread_ends(|| {}, move || drop(cache));
 }

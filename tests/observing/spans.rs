@@ -328,3 +328,28 @@ fn a_requests_span_closes_while_the_reload_that_it_queued_is_still_running() {
         assert_eq!((rig.source.running(), closed.get()), (1, 1));
     });
 }
+
+#[test]
+fn a_requests_span_closes_though_its_reload_has_to_wait_for_a_permit() {
+    paused(async {
+        let builder = named()
+            .refresh_after_write(secs(10))
+            .max_concurrent_loads(1);
+        let (logs, rig) = (
+            Logs::capture(),
+            Route::Get.rig(builder, Source::taking(secs(30))),
+        );
+        let closed = std::rc::Rc::new(std::cell::Cell::new(0));
+        let count = closed.clone();
+        logs.on_close(move || count.set(count.get() + 1));
+        rig.cache.insert_all((0..5).map(|key| (key, (key, 0))));
+        sleep(secs(10)).await;
+
+        for key in 0..5 {
+            info_span!("request").in_scope(|| rig.cache.get_if_present(&key));
+            settle().await;
+        }
+
+        assert_eq!((rig.source.running(), closed.get()), (1, 5));
+    });
+}
