@@ -126,6 +126,25 @@ fn a_file_cut_short_is_an_error_and_not_a_shorter_trace() {
 }
 
 #[test]
+fn a_line_of_a_sized_trace_is_a_key_and_its_bytes() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("sized.gz");
+    let read = |text| {
+        std::fs::write(&path, gzip(text)).unwrap();
+        trace::read_sized(&path).map_err(|error| error.to_string())
+    };
+    assert_eq!(read("7 4096\n\n3 0\n"), Ok(vec![(7, 4096), (3, 0)]));
+    for (text, reason) in [
+        ("1 2\n3", "line 2: expected `KEY BYTES`"),
+        ("1 2 3", "line 1: expected `KEY BYTES`"),
+        ("1 2kB", "BYTES to be a whole number"),
+    ] {
+        let message = read(text).unwrap_err();
+        assert!(message.contains(reason), "{message}");
+    }
+}
+
+#[test]
 fn a_missing_file_is_named() {
     let folder = tempfile::tempdir().unwrap();
     let error = trace::read(&folder.path().join("absent.txt")).unwrap_err();

@@ -1,7 +1,8 @@
 //! Reads an access trace: the keys that some real program asked for, in order.
 //!
-//! A line is `KEY`, or `KEY COUNT` for COUNT consecutive keys from KEY up. The file may be
-//! gzipped, and its text may be UTF-8 or UTF-16. Both are told by content, not by name.
+//! A line is `KEY`, or `KEY COUNT` for COUNT consecutive keys from KEY up. In a trace with
+//! sizes it is `KEY BYTES`. The file may be gzipped, and its text may be UTF-8 or UTF-16. Both are
+//! told by content, not by name.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
@@ -72,21 +73,52 @@ impl Trace {
 
 /// Reads the whole file. An error names the file, the line and what was expected there.
 pub fn read(path: &Path) -> Result<Trace, BoxError> {
+    let mut trace = Trace::default();
+    for_each_line(path, |line| trace.add_line(line))?;
+    Ok(trace)
+}
+
+/// Reads a trace with sizes, as pairs of a key and its bytes.
+#[allow(dead_code, reason = "the service example has no use for sizes")]
+pub fn read_sized(path: &Path) -> Result<Vec<(u64, u64)>, BoxError> {
+    let mut requests = Vec::new();
+    for_each_line(path, |line| {
+        let mut fields = line.split_ascii_whitespace();
+        match (fields.next(), fields.next(), fields.next()) {
+            (None, ..) => {}
+            (Some(key), Some(bytes), None) => {
+                requests.push((number(key, "KEY")?, number(bytes, "BYTES")?));
+            }
+            _ => {
+                return Err(format!(
+                    "expected `KEY BYTES`, found {}",
+                    excerpt(line.trim())
+                ));
+            }
+        }
+        Ok(())
+    })?;
+    Ok(requests)
+}
+
+fn for_each_line(
+    path: &Path,
+    mut add: impl FnMut(&str) -> Result<(), String>,
+) -> Result<(), BoxError> {
     let name = path.display();
     let mut text = Text::open(path).map_err(|error| format!("{name}: {error}"))?;
-    let mut trace = Trace::default();
     let mut line = String::new();
     for number in 1_u64.. {
         let located = |problem: String| format!("{name}, line {number}: {problem}");
         let more = text
             .read_line(&mut line)
             .map_err(|error| located(error.to_string()))?;
-        trace.add_line(&line).map_err(located)?;
+        add(&line).map_err(located)?;
         if !more {
             break;
         }
     }
-    Ok(trace)
+    Ok(())
 }
 
 fn number(text: &str, field: &str) -> Result<u64, String> {
@@ -152,7 +184,7 @@ impl Text {
                 '\r' | '\n' => return Ok(true),
                 _ if line.len() >= MAX_LINE_LENGTH => {
                     return Err(io::Error::other(format!(
-                        "expected `KEY` or `KEY COUNT`, found a long line that starts {}",
+                        "expected one or two numbers, found a long line that starts {}",
                         excerpt(line)
                     )));
                 }

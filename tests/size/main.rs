@@ -4,6 +4,7 @@
 mod support;
 
 mod bound;
+mod miss_cost;
 mod policy;
 mod soft_values;
 mod weak_references;
