@@ -24,7 +24,7 @@ const LIGHT_DIVISOR: u128 = 8;
 
 impl EvictionPolicy {
     /// Judges the front of `queue`, and uses up the hit or the uses for which it is spared.
-    #[inline]
+    #[inline(always)]
     pub(super) fn judge_by_use(
         &self,
         queue: Queue,

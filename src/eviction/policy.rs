@@ -15,7 +15,7 @@
 
 use super::cost::CostState;
 use super::ghosts::{Ghost, Ghosts};
-use super::queues::Queue::{Main, Probation};
+use super::queues::Queue::{self, Main, Probation};
 use super::queues::Queues;
 use super::share::ProbationShare;
 use super::tick::{TICKS_PER_TURNOVER, TickCounter};
@@ -112,23 +112,16 @@ impl EvictionPolicy {
             self.promote_oldest(residents);
         }
 
-        let mut history = History {
+        if let Some(ghost) = self.ghosts.take(hash, self.len()) {
+            return self.readmit(slot, weight, ghost, residents);
+        }
+        self.queues.push_back(Probation, slot, weight);
+        Usage::new(History {
             last_used: self.now().stamp(),
             quiet_ticks: self.burst_ticks,
             uses: 0,
             referenced: false,
-        };
-        let mut queue = Probation;
-        if let Some(ghost) = self.ghosts.take(hash, self.len()) {
-            history.uses = (ghost.uses + 1).min(MAX_USES);
-            history.quiet_ticks = 0;
-            if self.readmit(slot, weight, ghost, residents) {
-                queue = Main;
-                self.entered_main(slot, history, residents);
-            }
-        }
-        self.queues.push_back(queue, slot, weight);
-        Usage::new(history)
+        })
     }
 
     /// Notes that a value was replaced in place.
@@ -150,32 +143,12 @@ impl EvictionPolicy {
         protected: Option<Slot>,
         residents: &dyn Residents,
     ) -> Option<Slot> {
-        let (first, second) = if self.queues.weight(Probation) > self.probation_target() {
-            (Probation, Main)
-        } else {
-            (Main, Probation)
-        };
-        let (queue, front) = match self.queues.front_except(first, protected) {
-            Some(front) => (first, front),
-            None => (second, self.queues.front_except(second, protected)?),
-        };
-        let verdict = match self.by_cost {
-            None => self.judge_by_use(queue, front, residents),
-            Some(_) => self.judge_by_cost(queue, front, protected, residents),
-        };
-
-        self.probation_paid_off |= queue == Probation && verdict.history.referenced;
-        if verdict.spared && self.spared_in_a_row < MAX_SPARED {
-            self.spared_in_a_row += 1;
-            match queue {
-                Probation => self.promote_oldest(residents),
-                Main => _ = self.queues.rotate(Main),
-            }
-            return None;
+        if self.queues.weight(Probation) > self.probation_target()
+            && let Some(front) = self.queues.front_except(Probation, protected)
+        {
+            return self.visit(Probation, front, protected, residents);
         }
-        self.spared_in_a_row = 0;
-        self.victim = Some((verdict.slot, verdict.history));
-        Some(verdict.slot)
+        self.step_main_first(protected, residents)
     }
 
     /// Removes the victim just named, which is still visible in `residents`, and keeps its ghost.
@@ -199,6 +172,37 @@ impl EvictionPolicy {
     #[inline]
     fn probation_target(&self) -> u128 {
         self.share.of(self.weight())
+    }
+
+    /// Most steps are in probation, and they are cheaper with this case kept out of line.
+    #[inline(never)]
+    fn step_main_first(&mut self, protected: Option<Slot>, residents: &dyn Residents) -> Option<Slot> {
+        let (queue, front) = match self.queues.front_except(Main, protected) {
+            Some(front) => (Main, front),
+            None => (Probation, self.queues.front_except(Probation, protected)?),
+        };
+        self.visit(queue, front, protected, residents)
+    }
+
+    /// Names a victim from `queue`, or spares the entry at its front.
+    #[inline(always)]
+    fn visit(&mut self, queue: Queue, front: Slot, protected: Option<Slot>, residents: &dyn Residents) -> Option<Slot> {
+        let verdict = match self.by_cost {
+            None => self.judge_by_use(queue, front, residents),
+            Some(_) => self.judge_by_cost(queue, front, protected, residents),
+        };
+        self.probation_paid_off |= queue == Probation && verdict.history.referenced;
+        if verdict.spared && self.spared_in_a_row < MAX_SPARED {
+            self.spared_in_a_row += 1;
+            match queue {
+                Probation => self.promote_oldest(residents),
+                Main => _ = self.queues.rotate(Main),
+            }
+            return None;
+        }
+        self.spared_in_a_row = 0;
+        self.victim = Some((verdict.slot, verdict.history));
+        Some(verdict.slot)
     }
 
     /// Advances the time, and once in each tick updates whatever changes slowly.
@@ -234,7 +238,7 @@ impl EvictionPolicy {
         }
     }
 
-    /// Tells whether a key that has returned enters main, and adjusts the share of probation.
+    /// Admits a key that has returned, to main if it beats its rival, and adjusts the share of probation.
     #[inline(never)]
     fn readmit(
         &mut self,
@@ -242,7 +246,7 @@ impl EvictionPolicy {
         weight: u64,
         ghost: Ghost,
         residents: &dyn Residents,
-    ) -> bool {
+    ) -> Usage {
         let wins = match self.by_cost {
             None => self.beats_rival_by_use(ghost, weight, residents),
             Some(_) => self.beats_rival_by_cost(ghost, slot, residents),
@@ -261,6 +265,17 @@ impl EvictionPolicy {
             };
             self.share.near_miss(ghost.queue, importance, self.len());
         }
-        wins
+
+        let history = History {
+            last_used: self.now().stamp(),
+            quiet_ticks: 0,
+            uses: (ghost.uses + 1).min(MAX_USES),
+            referenced: false,
+        };
+        if wins {
+            self.entered_main(slot, history, residents);
+        }
+        self.queues.push_back(if wins { Main } else { Probation }, slot, weight);
+        Usage::new(history)
     }
 }

@@ -85,7 +85,7 @@ impl Queues {
         self.nodes.get(slot as usize)?.queue
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn push_back(&mut self, queue: Queue, slot: Slot, weight: u64) {
         debug_assert_eq!(self.queue_of(slot), None);
         extend_to(&mut self.nodes, slot as usize, UNLINKED);
