@@ -1,6 +1,6 @@
 //! Chooses what to evict. Plain data structures: no async, no locks.
 //!
-//! The design note is in `policy`. A hit reaches only the entry's own [`Usage`].
+//! Start with the design note in [`policy`]. A hit reaches only the entry's own [`Usage`].
 
 mod clock;
 mod cost;

@@ -176,7 +176,11 @@ impl EvictionPolicy {
 
     /// Most steps are in probation, and they are cheaper with this case kept out of line.
     #[inline(never)]
-    fn step_main_first(&mut self, protected: Option<Slot>, residents: &dyn Residents) -> Option<Slot> {
+    fn step_main_first(
+        &mut self,
+        protected: Option<Slot>,
+        residents: &dyn Residents,
+    ) -> Option<Slot> {
         let (queue, front) = match self.queues.front_except(Main, protected) {
             Some(front) => (Main, front),
             None => (Probation, self.queues.front_except(Probation, protected)?),
@@ -186,7 +190,13 @@ impl EvictionPolicy {
 
     /// Names a victim from `queue`, or spares the entry at its front.
     #[inline(always)]
-    fn visit(&mut self, queue: Queue, front: Slot, protected: Option<Slot>, residents: &dyn Residents) -> Option<Slot> {
+    fn visit(
+        &mut self,
+        queue: Queue,
+        front: Slot,
+        protected: Option<Slot>,
+        residents: &dyn Residents,
+    ) -> Option<Slot> {
         let verdict = match self.by_cost {
             None => self.judge_by_use(queue, front, residents),
             Some(_) => self.judge_by_cost(queue, front, protected, residents),
@@ -275,7 +285,8 @@ impl EvictionPolicy {
         if wins {
             self.entered_main(slot, history, residents);
         }
-        self.queues.push_back(if wins { Main } else { Probation }, slot, weight);
+        self.queues
+            .push_back(if wins { Main } else { Probation }, slot, weight);
         Usage::new(history)
     }
 }

@@ -13,6 +13,7 @@ macro_rules! pages {
 pages! {
     readme => "README.md",
     configuration => "docs/configuration.md",
+    eviction => "docs/eviction.md",
     expiry => "docs/expiry.md",
     loading => "docs/loading.md",
     migration => "docs/migration.md",
