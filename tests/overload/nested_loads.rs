@@ -225,3 +225,24 @@ fn a_loader_with_a_queue_behind_it_may_ask_another_cache_for_a_multitude() {
         assert_eq!(behind.entry_count(), MULTITUDE);
     });
 }
+
+#[test]
+fn caches_that_call_each_other_keep_their_limits_while_another_load_can_end() {
+    for delays in [[1, 10], [10, 1]] {
+        paused(async {
+            let rigs = delays.map(|delay| Route::Get.rig(limit(2), Source::taking(secs(delay))));
+            // One permit of each cache goes to a plain load, and one to a load that needs the other.
+            let load = async |own: &Rig, other: &Rig| {
+                let (source, other) = (own.source.clone(), other.clone());
+                let nested = own.cache.get_with(&1, || async move {
+                    sleep(millis(1)).await;
+                    other.cache.get(&2).await?;
+                    source.fetch(1).await
+                });
+                tokio::try_join!(own.cache.get(&0), nested).unwrap();
+            };
+            tokio::join!(load(&rigs[0], &rigs[1]), load(&rigs[1], &rigs[0]));
+            assert!(rigs.iter().all(|rig| rig.source.most_running() <= 2));
+        });
+    }
+}

@@ -8,6 +8,7 @@ use futures::future::try_join_all;
 
 use super::explore::{coin, explore, one_of, settle};
 use super::rig::{Handle, Rig, Source};
+use crate::jobs::Job;
 use crate::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch, BoxError, ErrorKind};
 
 /// Each pair is a key, and a key that its loader gets from the cache first.
@@ -175,22 +176,14 @@ fn a_ring_of_limited_caches_with_every_permit_taken_does_not_deadlock() {
 }
 
 #[test]
-fn caches_that_load_from_each_other_keep_their_limits_while_another_load_can_end() {
+fn of_two_jobs_that_wait_for_each_other_at_once_exactly_one_is_refused() {
     explore(async || {
-        let (first, of_first) = rig_with(&[(1, 2)], Some(2), false);
-        let (second, of_second) = rig_with(&[(1, 2)], Some(2), false);
-        of_first.set(&second.cache);
-        of_second.set(&first.cache);
-        race!(
-            first.cache.get_all([9, 1, 8]).await.unwrap(),
-            second.cache.get_all([9, 1, 8]).await.unwrap(),
+        let (first, second) = (Job::new(), Job::new());
+        let (one, other) = race!(
+            first.enter(|| second.wait_for()),
+            second.enter(|| first.wait_for()),
         );
-        of_first.clear();
-        of_second.clear();
-        for rig in [first, second] {
-            assert!(rig.source.records().most_at_work <= 2);
-            rig.finish();
-        }
+        assert_ne!(one.is_ok(), other.is_ok());
     });
 }
 

@@ -143,7 +143,7 @@ fn writers_that_write_each_others_keys_end_without_a_deadlock() {
 }
 
 #[test]
-fn a_cycle_is_seen_while_waiters_leave_the_middle_of_its_queue() {
+fn a_cycle_is_seen_while_a_waiter_leaves_the_middle_of_its_queue() {
     use crate::jobs::Job;
     use crate::store::Keys;
     use crate::write::KeyQueues;
@@ -156,13 +156,15 @@ fn a_cycle_is_seen_while_waiters_leave_the_middle_of_its_queue() {
             let joined = queues.enqueue(&keys, wanted, Job::new(), Job::wait_for);
             joined.unwrap().0
         };
-        let [head, second, third, fourth, last] = [(); 5].map(|()| join());
-        let leavers = [second, third, fourth].map(|turn| std::sync::Mutex::new(Some(turn)));
-        let leave = |place: usize| leavers[place].lock().unwrap().take();
-        let (wait, ..) = race!(
+        // Others wait for the leaver too, so a search is still busy with it when its edges go.
+        let (head, leaver) = (join(), join());
+        let _edges = [(); 4].map(|()| Job::new().enter(|| leaver.job().wait_for()));
+        let [.., last] = &[(); 8].map(|()| join());
+        let leaver = std::sync::Mutex::new(Some(leaver));
+        let leave = || leaver.lock().unwrap().take();
+        let (wait, ()) = race!(
             head.job().enter(|| last.job().wait_for()).map(drop),
-            drop((leave(0), leave(2))),
-            drop(leave(1)),
+            drop(leave()),
         );
         assert_eq!(wait.unwrap_err().kind(), ErrorKind::Recursive);
     });
