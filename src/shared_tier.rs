@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use crate::config_error::ConfigError;
 use crate::context::CacheContext;
 use crate::error::Error;
-use crate::jobs::{JobId, Subscription};
+use crate::jobs::{Job, Subscription};
 use crate::store::{Key, Request, Store, Value};
 
 /// Why a key is being loaded.
@@ -100,5 +100,5 @@ pub(crate) trait Source<K, V>: Send {
     fn is_single_use(&self) -> bool;
 
     /// Whether the queue of loads cannot move until `job` has its answer.
-    fn is_held_up_by(&self, job: &JobId) -> bool;
+    fn is_held_up_by(&self, job: &Job) -> bool;
 }

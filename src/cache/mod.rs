@@ -326,14 +326,18 @@ where
     }
 
     /// The number of keys that have a write under way.
-    pub(crate) fn write_lines(&self) -> usize {
-        self.0.writes.line_count()
+    pub(crate) fn keys_being_written(&self) -> usize {
+        self.0.writes.queue_count()
     }
 
     /// Asserts that the layers agree, and that finished work has left nothing behind.
     pub(crate) fn validate_at_rest(&self) {
         self.0.store.validate_at_rest();
         self.0.loads.validate_at_rest();
-        assert_eq!(self.write_lines(), 0, "lines with no write in them");
+        assert_eq!(
+            self.keys_being_written(),
+            0,
+            "a key's queue outlived its writes"
+        );
     }
 }

@@ -61,6 +61,3 @@ pub(crate) use permits::CallEnd;
 pub(crate) use promise::{Promise, Subscription, Wait};
 pub(crate) use queue::Priority;
 pub(crate) use waits::JobSet;
-
-/// The former name of [`Job`].
-pub(crate) type JobId = Job;

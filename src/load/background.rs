@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use tracing::Span;
 
-use super::call::Order;
+use super::call::CallInfo;
 use super::{Loader, Loads};
 use crate::shared_tier::Purpose;
 use crate::store::{Key, Request, Value};
@@ -64,11 +64,11 @@ impl<K: Key, V: Value> Loads<K, V> {
             .map(|(start, reader)| (Request::new(store, start), reader));
         while reloads.len() > 0 {
             let (requests, readers): (Vec<_>, _) = reloads.by_ref().take(per_call).unzip();
-            let order = Order {
+            let info = CallInfo {
                 span: Some(reload_span(store.label(), readers)),
-                ..self.order(Purpose::Background)
+                ..self.call_info(Purpose::Background)
             };
-            self.dispatch(requests, &order);
+            self.dispatch(requests, &info);
         }
         was_full
     }

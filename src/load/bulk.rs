@@ -73,8 +73,8 @@ impl<K: Key, V: Value> Loads<K, V> {
             _ => ReadKind::Refresh,
         };
         let lookups = {
-            let order = self.order(purpose);
-            self.look_up_all(keys, kind, &mut |requests| self.dispatch(requests, &order))
+            let info = self.call_info(purpose);
+            self.look_up_all(keys, kind, &mut |requests| self.dispatch(requests, &info))
         };
         lookups.wait(|start| self.load(start, purpose)).await
     }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::call::{Order, Work};
+use super::call::{CallInfo, Work};
 use super::dispatch::{BulkCalls, GivenWork};
 use super::{AsyncBulkCacheLoader, Batch, Loader, Loads};
 use crate::error::{BoxError, catch};
@@ -21,7 +21,7 @@ pub(super) trait BulkLoader<K, V>: Send + Sync {
         self: Arc<Self>,
         loads: &Arc<Loads<K, V>>,
         requests: Vec<Request<K, V>>,
-        order: &Order,
+        info: &CallInfo,
     ) -> BulkCalls;
 
     fn join_window(&self, loads: &Arc<Loads<K, V>>, request: Request<K, V>, window: Duration);
@@ -41,7 +41,7 @@ impl<K: Key, V: Value> BulkLoader<K, V> for UsersLoader<K, V> {
         self: Arc<Self>,
         loads: &Arc<Loads<K, V>>,
         requests: Vec<Request<K, V>>,
-        order: &Order,
+        info: &CallInfo,
     ) -> BulkCalls {
         let (mut requests, mut calls) = (requests.into_iter(), Vec::new());
         while requests.len() > 0 {
@@ -49,7 +49,7 @@ impl<K: Key, V: Value> BulkLoader<K, V> for UsersLoader<K, V> {
             let loader = self.clone();
             let work: BatchWork<K, V> =
                 Box::new(|batch| Box::pin(async move { loader.0.load_all(&batch).await }));
-            calls.push(loads.call_bulk(chunk, order, loads.store.open_batch(), work));
+            calls.push(loads.call_bulk(chunk, info, loads.store.open_batch(), work));
         }
         calls
     }
@@ -75,12 +75,12 @@ impl<K: Key, V: Value> Loads<K, V> {
         Pairs: IntoIterator<Item = (K, V)>,
     {
         // The closure may read the source at once, so the batch has begun before it is called.
-        let (order, start) = (self.order(Purpose::Miss), self.store.open_batch());
+        let (info, start) = (self.call_info(Purpose::Miss), self.store.open_batch());
         let keys = || requests.iter().map(|request| request.key.clone()).collect();
         match catch(|| load(keys())) {
             Ok(future) => {
                 let work = Box::new(|batch| Batch::completed_by(batch, future));
-                self.route(requests, &order, Some(Self::one_bulk_call(start, work)))
+                self.route(requests, &info, Some(Self::one_bulk_call(start, work)))
             }
             Err(panic) => {
                 for request in requests {
@@ -92,13 +92,13 @@ impl<K: Key, V: Value> Loads<K, V> {
     }
 
     fn one_bulk_call(start: BatchStart, work: BatchWork<K, V>) -> GivenWork<K, V> {
-        Box::new(|loads, requests, order| vec![loads.call_bulk(requests, order, start, work)])
+        Box::new(|loads, requests, info| vec![loads.call_bulk(requests, info, start, work)])
     }
 
     fn call_bulk(
         self: &Arc<Self>,
         requests: Vec<Request<K, V>>,
-        order: &Order,
+        info: &CallInfo,
         start: BatchStart,
         work: BatchWork<K, V>,
     ) -> Subscription<()> {
@@ -108,7 +108,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         // Those who want the values wait for the keys' flights, and count there.
         let subscription = ended.subscribe().without_priority();
         let noted = (self.context.settings.batch_window).map(|_| self.window.note_call(&job));
-        let call = self.call(order, job, batch.keys().len(), work(batch.clone()));
+        let call = self.call(info, job, batch.keys().len(), work(batch.clone()));
         self.run(call, move |result| {
             batch.conclude(result);
             drop((batch, noted));

@@ -23,17 +23,17 @@ pub(super) type Work<T> = BoxFuture<'static, Result<T, BoxError>>;
 
 /// Why, when and for whom a load was asked for.
 #[derive(Clone)]
-pub(super) struct Order {
+pub(super) struct CallInfo {
     pub purpose: Purpose,
     /// The spans of those who asked, if that was somewhere else than here.
     pub askers: Vec<Span>,
     /// The span of the call, if it has been made already.
     pub span: Option<Span>,
-    /// Only read if there is a timeout.
-    pub placed_at: Option<Instant>,
+    /// Only set if there is a timeout.
+    pub asked_at: Option<Instant>,
 }
 
-impl Order {
+impl CallInfo {
     #[inline]
     fn span(&self, cache: &str, keys: usize) -> Span {
         if let Some(span) = &self.span {
@@ -65,20 +65,20 @@ pub(super) struct Call<T> {
 
 impl<K: Key, V: Value> Loads<K, V> {
     #[inline]
-    pub(super) fn order(&self, purpose: Purpose) -> Order {
-        Order {
+    pub(super) fn call_info(&self, purpose: Purpose) -> CallInfo {
+        CallInfo {
             purpose,
             askers: Vec::new(),
             span: None,
-            placed_at: self.context.settings.load_timeout.map(|_| tokio_now()),
+            asked_at: self.context.settings.load_timeout.map(|_| tokio_now()),
         }
     }
 
     #[inline]
-    pub(super) fn call<T>(&self, order: &Order, job: Job, keys: usize, work: Work<T>) -> Call<T> {
-        let span = crate::util::log::span(|| order.span(self.context.settings.label(), keys));
+    pub(super) fn call<T>(&self, info: &CallInfo, job: Job, keys: usize, work: Work<T>) -> Call<T> {
+        let span = crate::util::log::span(|| info.span(self.context.settings.label(), keys));
         Call {
-            supervisor: Supervisor::new(job, order.purpose, span, order.placed_at),
+            supervisor: Supervisor::new(job, info.purpose, span, info.asked_at),
             work,
         }
     }

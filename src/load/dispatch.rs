@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::background::BackgroundCall;
-use super::call::{Order, Work};
+use super::call::{CallInfo, Work};
 use super::{Loader, Loads};
 use crate::jobs::{Job, Subscription};
 use crate::shared_tier::{Purpose, Source};
@@ -15,16 +15,16 @@ pub(super) type BulkCalls = Vec<Subscription<()>>;
 
 /// Starts the work of one `get_with` or `get_all_with`, in place of the cache's loader.
 pub(super) type GivenWork<K, V> =
-    Box<dyn FnOnce(&Arc<Loads<K, V>>, Vec<Request<K, V>>, &Order) -> BulkCalls + Send>;
+    Box<dyn FnOnce(&Arc<Loads<K, V>>, Vec<Request<K, V>>, &CallInfo) -> BulkCalls + Send>;
 
 impl<K: Key, V: Value> Loads<K, V> {
     /// Has requests answered by the shared tier, or else by the cache's loader.
     pub(super) fn dispatch(
         self: &Arc<Self>,
         requests: Vec<Request<K, V>>,
-        order: &Order,
+        info: &CallInfo,
     ) -> BulkCalls {
-        self.route(requests, order, None)
+        self.route(requests, info, None)
     }
 
     /// Has a request answered by the shared tier, or else by `work`.
@@ -33,13 +33,13 @@ impl<K: Key, V: Value> Loads<K, V> {
         request: Request<K, V>,
         work: Work<Option<Loaded<V>>>,
     ) {
-        let given: GivenWork<K, V> = Box::new(|loads, mut requests, order| {
+        let given: GivenWork<K, V> = Box::new(|loads, mut requests, info| {
             if let Some(request) = requests.pop() {
-                loads.call_single(request.guard, work, order);
+                loads.call_single(request.guard, work, info);
             }
             Vec::new()
         });
-        self.route(vec![request], &self.order(Purpose::Miss), Some(given));
+        self.route(vec![request], &self.call_info(Purpose::Miss), Some(given));
     }
 
     /// Holds a miss back for `batch_window`, and then dispatches it with the others that have come.
@@ -53,38 +53,38 @@ impl<K: Key, V: Value> Loads<K, V> {
     pub(super) fn route(
         self: &Arc<Self>,
         requests: Vec<Request<K, V>>,
-        order: &Order,
+        info: &CallInfo,
         given: Option<GivenWork<K, V>>,
     ) -> BulkCalls {
         #[cfg(feature = "redis")]
         if let Some(tier) = self.tier.clone() {
-            let is_limited = self.limiter.is_some() && order.purpose == Purpose::Background;
+            let is_limited = self.limiter.is_some() && info.purpose == Purpose::Background;
             let source = Box::new(AfterTier {
                 loads: self.clone(),
-                order: order.clone(),
+                info: info.clone(),
                 given,
                 _background: is_limited.then(|| BackgroundCall::new(self)),
             });
-            return vec![tier.load(requests, order.purpose, order.placed_at, source)];
+            return vec![tier.load(requests, info.purpose, info.asked_at, source)];
         }
-        self.call_source(requests, order, given)
+        self.call_source(requests, info, given)
     }
 
     fn call_source(
         self: &Arc<Self>,
         requests: Vec<Request<K, V>>,
-        order: &Order,
+        info: &CallInfo,
         given: Option<GivenWork<K, V>>,
     ) -> BulkCalls {
         match (given, &self.loader) {
-            (Some(work), _) => return work(self, requests, order),
+            (Some(work), _) => return work(self, requests, info),
             (None, Some(Loader::Bulk(loader))) => {
-                return loader.clone().call(self, requests, order);
+                return loader.clone().call(self, requests, info);
             }
             (None, Some(Loader::Single(fetcher))) => {
                 for request in requests {
                     let work = fetcher.fetch(request.key, request.old);
-                    self.call_single(request.guard, work, order);
+                    self.call_single(request.guard, work, info);
                 }
             }
             (None, None) => debug_assert!(false, "only a cache with a loader dispatches"),
@@ -96,11 +96,11 @@ impl<K: Key, V: Value> Loads<K, V> {
         self: &Arc<Self>,
         mut guard: FlightGuard<K, V>,
         work: Work<Option<Loaded<V>>>,
-        order: &Order,
+        info: &CallInfo,
     ) {
         let job = Job::new();
         guard.assign(job.clone());
-        let call = self.call(order, job, 1, work);
+        let call = self.call(info, job, 1, work);
         self.run(call, |answer| guard.answer(answer));
     }
 }
@@ -109,14 +109,14 @@ impl<K: Key, V: Value> Loads<K, V> {
 #[cfg_attr(not(feature = "redis"), allow(dead_code))]
 struct AfterTier<K, V> {
     loads: Arc<Loads<K, V>>,
-    order: Order,
+    info: CallInfo,
     given: Option<GivenWork<K, V>>,
     _background: Option<BackgroundCall<K, V>>,
 }
 
 impl<K: Key, V: Value> Source<K, V> for AfterTier<K, V> {
     fn load(&mut self, requests: Vec<Request<K, V>>) -> BulkCalls {
-        (self.loads).call_source(requests, &self.order, self.given.take())
+        (self.loads).call_source(requests, &self.info, self.given.take())
     }
 
     fn is_single_use(&self) -> bool {

@@ -210,7 +210,11 @@ impl<K: Key, V: Value> Loads<K, V> {
             drop(requests.pop().map(|request| sender.send(request)));
             Vec::new()
         });
-        self.route(vec![request], &self.order(Purpose::Miss), Some(hand_back));
+        self.route(
+            vec![request],
+            &self.call_info(Purpose::Miss),
+            Some(hand_back),
+        );
 
         Box::pin(async move {
             if let Pending::Waiting(mut wait) = pending {

@@ -204,7 +204,7 @@ impl<K: Key, V: Value> Loads<K, V> {
             Some(window) if purpose == Purpose::Miss && self.window.admits_caller() => {
                 self.join_window(request, window);
             }
-            _ => drop(self.dispatch(vec![request], &self.order(purpose))),
+            _ => drop(self.dispatch(vec![request], &self.call_info(purpose))),
         }
         pending
     }
@@ -216,7 +216,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         work: Work<Option<Loaded<V>>>,
         purpose: Purpose,
     ) -> Pending<K, V> {
-        let mut call = self.call(&self.order(purpose), token.job.clone(), 1, work);
+        let mut call = self.call(&self.call_info(purpose), token.job.clone(), 1, work);
         if let Poll::Ready(answer) = self.try_here(&mut call) {
             return Pending::Ready(end(call, || self.store.finish(token, answer).share()));
         }

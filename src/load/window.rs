@@ -14,7 +14,7 @@ use futures::future::select;
 use tracing::Span;
 
 use super::Loads;
-use super::call::Order;
+use super::call::CallInfo;
 use crate::context::CacheContext;
 use crate::jobs::{Edge, Job, JobSet};
 use crate::shared_tier::Purpose;
@@ -40,7 +40,7 @@ struct OpenBatch<K, V> {
     /// Tells it from the later batches of its runtime.
     number: u64,
     requests: Vec<Request<K, V>>,
-    order: Order,
+    info: CallInfo,
     /// Dropped when the batch leaves, which ends its timer.
     _stop_timer: oneshot::Sender<()>,
 }
@@ -112,13 +112,13 @@ impl<K: Key, V: Value> Loads<K, V> {
             OpenBatch {
                 number: *opened,
                 requests: Vec::new(),
-                order: self.order(Purpose::Miss),
+                info: self.call_info(Purpose::Miss),
                 _stop_timer: stop,
             }
         });
         batch.requests.push(request);
         batch
-            .order
+            .info
             .askers
             .extend((!asker.is_none()).then_some(asker));
         let is_full = batch.requests.len() >= self.keys_per_call();
@@ -161,7 +161,7 @@ impl<K: Key, V: Value> Loads<K, V> {
             requests.push(request);
         }
         for (_, requests) in calls {
-            self.dispatch(requests, &batch.order);
+            self.dispatch(requests, &batch.info);
         }
     }
 }

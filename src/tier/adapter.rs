@@ -19,7 +19,7 @@ use super::state::{Tier, TierConfig};
 use crate::clock::nanos;
 use crate::context::CacheContext;
 use crate::error::{Error, ErrorKind, catch};
-use crate::jobs::{JobId, Subscription};
+use crate::jobs::{Job, Subscription};
 use crate::runtime::Work;
 use crate::shared_tier::{Purpose, Scope, SharedTier, Source};
 use crate::store::{Answer, FlightGuard, Key, Request, Store, Value};
@@ -232,7 +232,7 @@ impl<K: Key + Data, V: Value + Data> Requests for TypedRequests<K, V> {
         let (store, key) = (self.store.clone(), catch(|| request.key.clone()).ok());
         request.guard.intercept(move |mut guard, answer| {
             // The source has done its part, so to wait for this key is no longer to wait for it.
-            guard.assign(JobId::new());
+            guard.assign(Job::new());
             let held = TypedAnswer {
                 store,
                 key,

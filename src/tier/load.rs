@@ -27,7 +27,7 @@ use super::state::Tier;
 use super::tags::horizon;
 use crate::clock::nanos;
 use crate::error::{Error, ErrorKind};
-use crate::jobs::{JobId, Promise, Subscription};
+use crate::jobs::{Job, Promise, Subscription};
 use crate::shared_tier::Purpose;
 use crate::stats::Counter;
 
@@ -49,7 +49,7 @@ pub(super) fn start(
     purpose: Purpose,
     asked_at: Option<tokio::time::Instant>,
 ) -> Subscription<()> {
-    let job = JobId::new();
+    let job = Job::new();
     let ended = Promise::new(job.clone());
     let subscription = ended.subscribe();
     let load = SharedLoad {

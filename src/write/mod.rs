@@ -29,8 +29,12 @@ pub(crate) type WriteResult<K> = Result<(), BatchWriteError<K>>;
 pub(crate) struct Writes<K, V> {
     context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
-    writer: Option<Arc<dyn CacheWriter<K, V>>>,
+    writer: Option<QueuedWriter<K, V>>,
     tier: Option<Arc<dyn SharedTier<K, V>>>,
+}
+
+struct QueuedWriter<K, V> {
+    writer: Arc<dyn CacheWriter<K, V>>,
     queues: Arc<KeyQueues<K>>,
 }
 
@@ -44,15 +48,17 @@ impl<K: Key, V: Value> Writes<K, V> {
         Self {
             context,
             store,
-            writer,
+            writer: writer.map(|writer| QueuedWriter {
+                writer,
+                queues: Arc::default(),
+            }),
             tier,
-            queues: Arc::default(),
         }
     }
 
     #[cfg(test)]
-    pub(crate) fn line_count(&self) -> usize {
-        self.queues.queue_count()
+    pub(crate) fn queue_count(&self) -> usize {
+        (self.writer.as_ref()).map_or(0, |writer| writer.queues.queue_count())
     }
 
     /// Joins its keys' queues at the first poll, and from then on needs no caller.
@@ -69,15 +75,15 @@ impl<K: Key, V: Value> Writes<K, V> {
         &self,
         change: Change<K, V>,
     ) -> Result<impl Future<Output = Result<WriteResult<K>, Error>> + use<K, V>, Error> {
-        let writer = self.writer.clone().ok_or(Error::new(ErrorKind::NoWriter))?;
+        let Some(QueuedWriter { writer, queues }) = &self.writer else {
+            return Err(Error::new(ErrorKind::NoWriter));
+        };
         let job = Job::new();
         let promise = Promise::new(job.clone());
         let subscription = promise.subscribe();
-        let (turn, wait) =
-            self.queues
-                .enqueue(&self.store.keys, change.hashed_keys(), job, |_| {
-                    subscription.wait()
-                })?;
+        let (turn, wait) = queues.enqueue(&self.store.keys, change.hashed_keys(), job, |_| {
+            subscription.wait()
+        })?;
 
         let span =
             crate::util::log::span(|| change.span(self.context.settings.label()).or_current());
@@ -89,7 +95,7 @@ impl<K: Key, V: Value> Writes<K, V> {
             in_doubt: false,
         };
         let mut task: BoxFuture<'static, ()> =
-            Box::pin(write.run(writer, turn, promise).instrument(span));
+            Box::pin(write.run(writer.clone(), turn, promise).instrument(span));
         // As with loads, a writer that is ready at once costs no task.
         let spawner = &self.context.spawner;
         let ended = self.tier.is_none()

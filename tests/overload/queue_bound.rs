@@ -112,3 +112,27 @@ fn the_options_can_be_given_in_a_spec() {
         assert_eq!(outcomes, [Ok((1, 1)), Err(Overloaded)]);
     });
 }
+
+#[test]
+fn a_load_in_the_caller_is_neither_refused_nor_starved_by_an_overload() {
+    paused(async {
+        let options = bounded(20).load_timeout(secs(1));
+        let rig = Route::Get.rig(options, Source::taking(millis(100)));
+        let flood = rig.clone();
+        tokio::spawn(async move {
+            for key in 1.. {
+                tokio::spawn(flood.ask(key));
+                sleep(millis(10)).await;
+            }
+        });
+        sleep(secs(5)).await;
+        assert!(rig.cache.stats().loads_refused > 0);
+
+        let init = async {
+            assert_eq!(rig.source.running(), 0, "the limit was not kept");
+            (0, 7)
+        };
+        let row = tokio::time::timeout(secs(2), rig.cache.get_or_init(&0, init));
+        assert_eq!(row.await, Ok((0, 7)));
+    });
+}

@@ -268,7 +268,7 @@ fn compare(cache: &Cache, model: &Model<'_>) {
     assert_eq!(cache.entry_count(), values.count() as u64, "entry count");
     assert_eq!(cache.weighted_size(), entries.weight(), "weighted size");
     assert_eq!(cache.loads_in_flight(), model.loads_in_flight() as u64);
-    assert_eq!(cache.write_lines(), model.writes.busy_keys());
+    assert_eq!(cache.keys_being_written(), model.writes.busy_keys());
 
     let counts = |s: CacheStats| {
         [
