@@ -1,18 +1,26 @@
 //! Four processes share one Redis: they load each key once between them, and all hear each change.
 //!
-//! `cargo run --release --features redis --example fleet` needs `redis-server` on the PATH.
+//! ```text
+//! cargo run --release --features redis --example fleet -- --topology single|sentinel|cluster
+//! ```
+//!
+//! It starts the servers that it needs, from the `redis-server` on the PATH or in `LARDER_REDIS_SERVER`.
 
 mod replica;
 mod server;
+mod topology;
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, ExitCode, Stdio};
 use std::time::{Duration, Instant, SystemTime};
 
-use larder::{BoxError, CacheWriter};
+use larder::{BoxError, CacheWriter, RedisTier};
 
 use self::replica::{Files, Order, Report};
 use self::server::RedisServer;
+use self::topology::{PRIMARY_NAME, start_cluster, start_replicated, start_sentinels};
+
+const USAGE: &str = "the only option is `--topology single|sentinel|cluster`";
 
 const PROCESSES: usize = 4;
 const KEYS: usize = 1000;
@@ -23,10 +31,15 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 #[tokio::main]
 async fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
-    let result = match &arguments[..] {
-        [] => lead().await,
-        [role, url, source] if role == "--replica" => replica::serve(url, Files::new(source)).await,
-        _ => Err("this example takes no arguments".into()),
+    let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
+    let result = match arguments[..] {
+        [] => lead("single").await,
+        ["--topology", topology] => lead(topology).await,
+        ["--replica", topology, urls, source] => match tier(topology, urls) {
+            Ok(tier) => replica::serve(tier, Files::new(source)).await,
+            Err(error) => Err(error),
+        },
+        _ => Err(USAGE.into()),
     };
     result.map_or_else(
         |error| {
@@ -37,16 +50,43 @@ async fn main() -> ExitCode {
     )
 }
 
-async fn lead() -> Result<(), BoxError> {
-    let redis = RedisServer::start(|_| Vec::new())?;
+/// Returns the servers, and the URLs that lead to them, with commas between.
+fn start_servers(topology: &str) -> Result<(Vec<RedisServer>, String), BoxError> {
+    let (mut servers, behind_them) = match topology {
+        "single" => (vec![RedisServer::start(|_| Vec::new())?], Vec::new()),
+        "sentinel" => {
+            let pair = start_replicated()?;
+            (start_sentinels(&pair[0])?, pair.into())
+        }
+        "cluster" => (start_cluster(3, true)?, Vec::new()),
+        _ => return Err(USAGE.into()),
+    };
+    let urls: Vec<_> = servers.iter().map(RedisServer::url).collect();
+    servers.extend(behind_them);
+    Ok((servers, urls.join(",")))
+}
+
+fn tier(topology: &str, urls: &str) -> Result<RedisTier, BoxError> {
+    let tier = match topology {
+        "sentinel" => RedisTier::sentinel(urls.split(','), PRIMARY_NAME, "fleet")?,
+        "cluster" => RedisTier::cluster(urls.split(','), "fleet")?,
+        _ => RedisTier::new(urls, "fleet")?,
+    };
+    Ok(tier.timeout(TIMEOUT).heartbeat(HEARTBEAT))
+}
+
+async fn lead(topology: &str) -> Result<(), BoxError> {
+    let (servers, urls) = start_servers(topology)?;
+    println!("Topology: {topology}. Servers started: {}", servers.len());
     let source = tempfile::tempdir()?;
     let files = Files::new(source.path());
     for key in 0..KEYS {
         files.write(&key, &format!("old {key}")).await?;
     }
     let mut command = Command::new(std::env::current_exe()?);
-    let url = format!("redis://127.0.0.1:{}", redis.port);
-    command.args(["--replica", &url]).arg(source.path());
+    command
+        .args(["--replica", topology, &urls])
+        .arg(source.path());
     let fleet = (0..PROCESSES).map(|_| Replica::start(&mut command));
     let mut fleet = fleet.collect::<Result<Vec<_>, _>>()?;
     ask(&mut fleet, Order::Report)?;

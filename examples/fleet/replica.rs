@@ -14,7 +14,7 @@ use larder::{
 use serde::{Deserialize, Serialize};
 use tokio::fs;
 
-use crate::{HEARTBEAT, KEYS, TIMEOUT};
+use crate::KEYS;
 
 const CONCURRENT_READS: usize = 32;
 
@@ -79,14 +79,13 @@ impl CacheWriter<usize, String> for Files {
     }
 }
 
-pub async fn serve(url: &str, files: Files) -> Result<(), BoxError> {
+pub async fn serve(tier: RedisTier, files: Files) -> Result<(), BoxError> {
     let files = Arc::new(files);
     let dropped_at = Arc::new(Mutex::new(Vec::new()));
     let log = dropped_at.clone();
-    let tier = RedisTier::new(url, "fleet")?;
     let cache = CacheBuilder::new()
         .expire_after_write(Duration::from_secs(600))
-        .shared_tier(tier.timeout(TIMEOUT).heartbeat(HEARTBEAT))
+        .shared_tier(tier)
         .writer(files.clone())
         .removal_listener(move |key, _, _| log.lock().unwrap().push((key, SystemTime::now())))
         .build(files.clone())?;

@@ -3,14 +3,21 @@
 //! Each cache stands for a process: it has its own connections, and shares nothing but Redis and the
 //! source. Sockets need real time, so tests wait for conditions, with deadlines far beyond need.
 
+mod bursts;
+mod cluster;
 mod configuration;
+mod containment;
 mod convergence;
+mod failover;
 mod hosts;
 mod invalidation;
 mod leases;
 mod outages;
 mod reads;
+mod sentinel;
+mod sharing;
 mod stored_form;
 mod support;
 #[cfg(feature = "redis-tls")]
 mod tls;
+mod upgrade;

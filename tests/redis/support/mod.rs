@@ -1,19 +1,30 @@
 //! What the tests share.
 
+mod deployments;
+mod instance;
 mod logs;
 mod proxy;
+mod release;
+#[path = "../../../examples/fleet/server.rs"]
 mod server;
 mod source;
+#[path = "../../../examples/fleet/topology.rs"]
+mod topology;
+mod traffic;
 
 use std::time::{Duration, Instant};
 
 use larder::{AsyncLoadingCache, CacheBuilder, Error, RedisTier};
 use tokio::task::JoinHandle;
 
+pub use deployments::{Cluster, Deployment, Sentinels, replicated};
+pub use instance::Redis;
 pub use logs::Logs;
 pub use proxy::Proxy;
-pub use server::Redis;
+pub use release::{Looked, Release};
 pub use source::{MISSING, Source};
+pub use topology::PRIMARY_NAME;
+pub use traffic::{BOUND, Traffic, brisk};
 
 pub type Cache = AsyncLoadingCache<u32, u32>;
 pub type Builder = CacheBuilder<u32, u32>;
@@ -84,6 +95,16 @@ pub async fn spawn_waiter(
 
 pub async fn until_dropped(cache: &Cache, key: u32) {
     until("the key is dropped", async || !cache.contains_key(&key)).await;
+}
+
+pub async fn until_up(cache: &Cache) {
+    let is_up = async || cache.is_shared_tier_up() == Some(true);
+    until("the tier is up", is_up).await;
+}
+
+pub async fn until_down(cache: &Cache) {
+    let is_down = async || cache.is_shared_tier_up() == Some(false);
+    until("the tier is down", is_down).await;
 }
 
 /// Returns once `listener` has acted on all that was published before now.

@@ -1,8 +1,5 @@
 //! A test's Redis, and the things that can be done to it.
 
-#[path = "../../../examples/fleet/server.rs"]
-mod process;
-
 use std::net::Ipv4Addr;
 use std::process::Command;
 
@@ -10,7 +7,7 @@ use larder::RedisTier;
 use redis::FromRedisValue;
 use tokio::net::TcpSocket;
 
-use self::process::RedisServer;
+use super::server::RedisServer;
 use super::{PATIENCE, copy_key, lease_key, tier_at};
 
 pub struct Redis {
@@ -20,6 +17,16 @@ pub struct Redis {
     placeholder: Option<TcpSocket>,
 }
 
+impl From<RedisServer> for Redis {
+    fn from(server: RedisServer) -> Self {
+        Self {
+            port: server.port,
+            server: Some(server),
+            placeholder: None,
+        }
+    }
+}
+
 impl Redis {
     pub fn start() -> Self {
         Self::with_options(|_| Vec::new())
@@ -27,11 +34,15 @@ impl Redis {
 
     pub fn with_options(options: impl Fn(u16) -> Vec<String>) -> Self {
         let server = RedisServer::start(options).unwrap_or_else(|error| panic!("{error}"));
-        Self {
-            port: server.port,
-            server: Some(server),
-            placeholder: None,
-        }
+        server.into()
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.server.is_some()
     }
 
     pub fn tier(&self) -> RedisTier {
@@ -109,7 +120,12 @@ impl Redis {
         self.info_number("clients", "connected_clients:") - 1
     }
 
-    fn info_number(&self, section: &str, label: &str) -> u64 {
+    pub fn is_primary(&self) -> bool {
+        let info: String = self.query("INFO replication", &[]);
+        info.contains("role:master")
+    }
+
+    pub fn info_number(&self, section: &str, label: &str) -> u64 {
         let info: String = self.query("INFO", &[section.as_bytes()]);
         let rest = info.lines().find_map(|line| line.strip_prefix(label));
         rest.map_or(0, |rest| rest.split(',').next().unwrap().parse().unwrap())
