@@ -42,9 +42,12 @@ async fn main() -> Result<(), BoxError> {
     }
     sets.exec_async(&mut connection).await?;
     for tier in [&single, &cluster] {
+        let load = |keys: Vec<u64>| async { Ok(keys.into_iter().map(|key| (key, value()))) };
         let filler = CacheBuilder::new().shared_tier(tier.clone());
-        let filler = filler.build(|_: u64| async { Ok(value()) })?;
-        filler.get_all(0..keys).await?;
+        let filler = filler.build_bulk(load)?;
+        for first in (0..keys).step_by(1000) {
+            filler.get_all(first..keys.min(first + 1000)).await?;
+        }
     }
 
     println!("Reads of {VALUE_SIZE}-byte values. Each figure is the median of {ROUNDS} rounds.\n");

@@ -28,7 +28,6 @@ pub(crate) enum Purpose {
 /// What a shared invalidation drops.
 pub(crate) enum Scope<K> {
     Keys(Vec<K>),
-    #[allow(dead_code)]
     Tag(String),
     Everything,
 }
@@ -42,7 +41,8 @@ impl<K: Key> Scope<K> {
                     store.invalidate(&store.keys.probe(key));
                 }
             }
-            Self::Tag(_) | Self::Everything => store.invalidate_all(),
+            Self::Tag(tag) => store.invalidate_tag(tag),
+            Self::Everything => store.invalidate_all(),
         }
     }
 }

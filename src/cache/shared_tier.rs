@@ -69,6 +69,25 @@ where
         self.invalidate_everywhere(Scope::Keys(keys)).await
     }
 
+    /// Like [`invalidate_shared`](Self::invalidate_shared), for every value that has `tag` among its
+    /// [`tags`](crate::CacheBuilder::tags), whichever process loaded it.
+    ///
+    /// It costs the same in Redis however many values have the tag. The copies stay in Redis until
+    /// they are replaced or expire, and no cache that has `tags` takes them.
+    ///
+    /// ```
+    /// # async fn closed(users: larder::AsyncCache<u64, String>) -> Result<(), larder::Error> {
+    /// users.invalidate_tag_shared("tenant 7").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for `invalidate_shared`.
+    pub async fn invalidate_tag_shared(&self, tag: &str) -> Result<(), Error> {
+        self.invalidate_everywhere(Scope::Tag(tag.to_owned())).await
+    }
+
     /// Like [`invalidate_shared`](Self::invalidate_shared), for every key of the tier's namespace.
     ///
     /// It scans Redis's keys a thousand at a time, so its cost follows the size of the whole database.

@@ -64,7 +64,7 @@ fn targets_of<K: Key + Data>(keys: &[K]) -> Targets {
 fn traits_of<K: Key, V: Value>(store: &Store<K, V>, key: &K, value: &V) -> Result<Traits, Error> {
     catch(|| Traits {
         lifetime: store.lifetime_of(key, value),
-        tags: Vec::new(),
+        tags: store.tags_of(key, value),
     })
 }
 
@@ -164,8 +164,8 @@ impl<K: Key + Data, V: Value> LocalCache for Arc<Store<K, V>> {
         let _ = catch(|| self.invalidate_keys_if(&mut |key| has_size(key)));
     }
 
-    fn invalidate_tag(&self, _tag: &str) {
-        Store::invalidate_all(self);
+    fn invalidate_tag(&self, tag: &str) {
+        Store::invalidate_tag(self, tag);
     }
 
     fn invalidate_all(&self) {

@@ -40,13 +40,15 @@ pub(super) struct Leases {
 }
 
 impl Leases {
-    /// Sees the leases on some of `requests` to their end, on a task.
+    /// Sees the leases on some of `requests` to their end, on a task. They were asked for at
+    /// `sent_at`.
     pub(super) fn hold(
         tier: &Arc<Tier>,
         holder: Holder,
         asked_at: Option<tokio::time::Instant>,
         requests: &mut dyn Requests,
         leased: Vec<(usize, EncodedKey)>,
+        sent_at: Instant,
     ) {
         let (sender, answers) = unbounded_channel();
         let mut keys = Vec::with_capacity(leased.len());
@@ -62,13 +64,14 @@ impl Leases {
             keys,
             answers,
         };
-        tier.context.spawner.spawn(leases.run().in_current_span());
+        tier.context
+            .spawner
+            .spawn(leases.run(sent_at).in_current_span());
     }
 
-    async fn run(mut self) {
+    async fn run(mut self, mut renewed_at: Instant) {
         let spawner = self.tier.context.spawner.clone();
         let period = self.tier.config.lease / RENEWALS;
-        let mut renewed_at = self.won_at;
         loop {
             let until_renewal = period.saturating_sub(renewed_at.elapsed());
             match spawner.within(until_renewal, self.answers.recv()).await {

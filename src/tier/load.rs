@@ -266,7 +266,14 @@ impl SharedLoad {
         }
         if !leased.is_empty() {
             let requests = &mut *self.requests;
-            Leases::hold(&self.tier, self.holder, self.asked_at, requests, leased);
+            Leases::hold(
+                &self.tier,
+                self.holder,
+                self.asked_at,
+                requests,
+                leased,
+                round.sent_at,
+            );
         }
         if !tagged.is_empty() {
             Box::pin(self.check_tags(&round.remote, round.server_changes, tagged)).await;

@@ -90,7 +90,11 @@ impl TagMarks {
     /// The marks that `tags` have, or `None` if that is not known of each.
     pub(super) fn of(&self, tags: &[String]) -> Option<Vec<TagMark>> {
         let marks: Option<Vec<_>> = tags.iter().map(|tag| self.0.get(tag)).collect();
-        Some(marks?.into_iter().flatten().copied().collect())
+        let mut marks: Vec<_> = marks?.into_iter().flatten().copied().collect();
+        // A tag that is given twice must not change the digest.
+        marks.sort_unstable_by_key(|mark| mark.id);
+        marks.dedup_by_key(|mark| mark.id);
+        Some(marks)
     }
 }
 

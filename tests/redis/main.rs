@@ -18,6 +18,7 @@ mod sentinel;
 mod sharing;
 mod stored_form;
 mod support;
+mod tags;
 #[cfg(feature = "redis-tls")]
 mod tls;
 mod upgrade;

@@ -238,3 +238,30 @@ fn bad_lists_of_urls_are_refused_without_being_quoted() {
         .unwrap_err();
     assert!(error.to_string().contains("`max_value_size`"));
 }
+
+#[tokio::test]
+async fn a_load_in_the_caller_holds_a_lease_and_gives_it_up_when_dropped() {
+    let redis = Redis::start();
+    let [a, b] = [(); 2].map(|()| {
+        builder(redis.tier().lease(2 * SECOND))
+            .build_manual()
+            .unwrap()
+    });
+    assert_eq!(soon(a.get_or_init(&1, async { 10 })).await, 10);
+    assert_eq!(soon(b.get_or_init(&1, async { 20 })).await, 10);
+
+    let renewed = until("it is running out", async || {
+        redis.has_lease(2) && redis.query::<i64>("PTTL", &[&lease_key(2)]) < 1800
+    });
+    let renewed = async {
+        renewed.await;
+        let is_renewed = async || redis.query::<i64>("PTTL", &[&lease_key(2)]) > 1800;
+        until("it is renewed", is_renewed).await;
+        redis.query::<()>("PEXPIRE", &[&lease_key(2), b"3600000"]);
+    };
+    tokio::select! {
+        _ = a.get_or_init(&2, std::future::pending()) => unreachable!(),
+        () = renewed => {}
+    }
+    assert_eq!(soon(b.get_or_init(&2, async { 20 })).await, 20);
+}

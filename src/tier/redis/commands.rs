@@ -1,8 +1,10 @@
 //! The calls that the tier makes, in either stored form, and what their replies mean.
 
+use std::io::Write;
 use std::time::Duration;
 
-use redis::{Cmd, Value};
+use redis::{Cmd, RedisWrite, Value};
+use smallvec::SmallVec;
 
 use super::call::{self, Call, Priority, Script};
 use super::cluster::slot_of;
@@ -27,7 +29,7 @@ pub(crate) struct Want<'a> {
 
 /// The reply to a [`Want`].
 pub(crate) enum Lookup {
-    /// The script replies with the copy and the ms that it has left.
+    /// The script replies with `c`, the ms that the copy has left in eight bytes, and the copy.
     Copy(StoredCopy),
     /// The copy has this many bytes, which is more than there was room for. The script replies with
     /// the size, negated.
@@ -35,8 +37,8 @@ pub(crate) enum Lookup {
     /// There is no copy, and the asker now holds the lease. The script replies 1, or 0 if Redis
     /// would not store the lease.
     Leased,
-    /// Somebody else holds the lease. The script replies with the token of the latest holder that
-    /// had nothing to share, which is empty if there is none.
+    /// Somebody else holds the lease. The script replies with `b`, and the token of the latest
+    /// holder that had nothing to share, if there is one.
     Busy { unshared: Vec<u8> },
 }
 
@@ -58,11 +60,18 @@ impl Lookup {
             Value::Int(1) => Ok(Self::Leased),
             Value::Int(0) => Err(out_of_memory()),
             Value::Int(size @ ..0) => Ok(Self::Large(size.unsigned_abs() as usize)),
-            Value::BulkString(unshared) => Ok(Self::Busy { unshared }),
-            other => {
-                let (bytes, millis_left) = bytes_and_time_left(other)?;
-                Ok(Self::Copy(StoredCopy { bytes, millis_left }))
-            }
+            Value::BulkString(mut bytes) => match bytes[..] {
+                [b'b', ..] => Ok(Self::Busy {
+                    unshared: bytes.split_off(1),
+                }),
+                [b'c', a, b, c, d, e, f, g, h, ..] => {
+                    let millis_left = i64::from_be_bytes([a, b, c, d, e, f, g, h]);
+                    bytes.drain(..9);
+                    Ok(Self::Copy(StoredCopy { bytes, millis_left }))
+                }
+                _ => Err(Fault::unexpected_reply()),
+            },
+            _ => Err(Fault::unexpected_reply()),
         }
     }
 }
@@ -78,23 +87,20 @@ pub(super) fn parse_tag_mark(reply: Value) -> Result<Option<TagMark>, Fault> {
     if reply == Value::Int(0) {
         return Ok(None);
     }
-    let (bytes, millis_left) = bytes_and_time_left(reply)?;
+    let mark: Result<(Vec<u8>, i64), _> = redis::from_redis_value(reply);
+    let (bytes, millis_left) = mark.map_err(|_| Fault::unexpected_reply())?;
     Ok(Some(TagMark::parse(&bytes, millis_left)))
-}
-
-fn bytes_and_time_left(reply: Value) -> Result<(Vec<u8>, i64), Fault> {
-    match reply.into_sequence().map(<[Value; 2]>::try_from) {
-        Ok(Ok([Value::BulkString(bytes), Value::Int(left)])) => Ok((bytes, left)),
-        _ => Err(Fault::unexpected_reply()),
-    }
 }
 
 /// Gives up the lease of a `get_or_lease` or a `fill`. Both start with the same keys and the token.
 fn release(failed: &Call, is_unshared: bool) -> Call {
     let mut args = Cmd::new();
-    for argument in failed.arguments().take(failed.key_count + 1) {
-        args.arg(argument);
+    let mut arguments = failed.arguments();
+    for key in arguments.by_ref().take(failed.key_count) {
+        args.arg(key);
     }
+    let request = arguments.next().unwrap_or_default();
+    args.arg(request.split(|&byte| byte == b' ').next());
     args.arg("").arg(0).arg(note_life(is_unshared));
     let is_cluster = failed.key_count == 1;
     let script = if is_cluster {
@@ -133,10 +139,14 @@ impl Layout {
             false => (standalone, areas),
         };
         let (mut args, mut slot) = (Cmd::with_capacity(8, 256), 0);
+        let mut name = SmallVec::<[u8; 128]>::new();
         for &area in areas {
-            let name = self.key(area, key);
+            name.clear();
+            self.key_parts(area, key)
+                .iter()
+                .for_each(|it| name.extend_from_slice(it));
             slot = self.slot(&name);
-            args.arg(name);
+            args.write_arg(&name);
         }
         add_arguments(&mut args);
         Call {
@@ -146,13 +156,21 @@ impl Layout {
         }
     }
 
-    pub(super) fn get_or_lease(&self, want: &Want<'_>, token: &str, lease: Duration) -> Call {
+    /// Each argument is costly to Redis, so a key's request is a single one. It is the lease token,
+    /// the lease's length in ms and the size that there is room for, with spaces between. Then come
+    /// `!` and the header of a copy to pass over, if there is one.
+    pub(super) fn get_or_lease(&self, want: &Want<'_>, holder: Holder, lease: Duration) -> Call {
         let areas = [Area::Copies, Area::Leases, Area::Unshared];
         let scripts = (&*call::GET_OR_LEASE, &*call::CLUSTER_GET_OR_LEASE);
-        let refused = want.refused.map(|header| [b"!", header].concat());
         let call = self.call_on(want.key, &areas, scripts, |args| {
-            args.arg(token).arg(wire::millis(lease));
-            args.arg(refused.unwrap_or_default()).arg(want.size)
+            let mut request = args.writer_for_next_arg();
+            // Writing to memory cannot fail.
+            let _ = write!(request, "{holder} {} {}", wire::millis(lease), want.size);
+            if let Some(header) = want.refused {
+                let _ = request.write_all(&[b"!", header].concat());
+            }
+            drop(request);
+            args
         });
         Call {
             priority: Priority::Read,
@@ -179,7 +197,7 @@ impl Layout {
     pub(super) fn renew(&self, key: &[u8], holder: Holder, lease: Duration) -> Call {
         let scripts = (&*call::RENEW, &*call::CLUSTER_RENEW);
         self.call_on(key, &[Area::Leases], scripts, |args| {
-            args.arg(holder.token()).arg(wire::millis(lease))
+            args.arg(holder.to_string()).arg(wire::millis(lease))
         })
     }
 

@@ -16,7 +16,7 @@ pub(crate) const RETRY: Duration = Duration::from_millis(250);
 
 /// A time limit is counted in this many slices. See [`LinkContext::expiry`].
 const SLICES: u32 = 5;
-/// A timer that fires later than this shows that the process is busy.
+/// A slice that overruns by this much, and by its own length, shows that the process is busy.
 const LATE: Duration = Duration::from_millis(25);
 /// So do more tasks than this in the runtime's shared queue.
 const BACKLOG: usize = 256;
@@ -124,7 +124,7 @@ impl LinkContext {
         while slices_left > 0 {
             let slice_began = Instant::now();
             self.sleep(slice).await;
-            let was_busy = slice_began.elapsed().saturating_sub(slice) > LATE
+            let was_busy = slice_began.elapsed().saturating_sub(slice) > slice.max(LATE)
                 || self.runtime.metrics().global_queue_depth() > BACKLOG;
             if !was_busy || began.elapsed().saturating_sub(limit) > LONGEST_STRETCH {
                 slices_left -= 1;

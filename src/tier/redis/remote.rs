@@ -136,8 +136,7 @@ impl Remote {
         holder: Holder,
         lease: Duration,
     ) -> Vec<Result<Lookup, Fault>> {
-        let token = holder.token();
-        let call = |want| self.layout.get_or_lease(want, &token, lease);
+        let call = |want| self.layout.get_or_lease(want, holder, lease);
         let replies = self.call_all(wants.iter().map(call).collect()).await;
         replies.into_iter().map(|it| Lookup::parse(it?)).collect()
     }
@@ -156,7 +155,7 @@ impl Remote {
 
     /// Carries out the fills whose lease `holder` still has.
     pub(crate) async fn fill(&self, fills: Vec<Fill<'_>>, holder: Holder) -> Result<(), Fault> {
-        let token = holder.token();
+        let token = holder.to_string();
         let call = |fill| self.layout.fill(fill, &token);
         let replies = self.call_all(fills.into_iter().map(call).collect()).await;
         replies.into_iter().try_for_each(|it| parse_fill(it?))

@@ -3,6 +3,7 @@
 //! `docs/redis.md` describes them. Processes of different releases share one Redis, so nothing here
 //! may change its meaning. Form 1 is for a single primary, and form 2 for a cluster.
 
+use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -55,9 +56,10 @@ pub(crate) struct Holder {
     pub load: u64,
 }
 
-impl Holder {
-    pub(super) fn token(self) -> String {
-        format!("{:016x}:{}", self.cache, self.load)
+/// Writes the lease's token.
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}:{}", self.cache, self.load)
     }
 }
 
@@ -104,6 +106,10 @@ impl Layout {
     }
 
     pub(super) fn key(&self, area: Area, name: &[u8]) -> Vec<u8> {
+        self.key_parts(area, name).concat()
+    }
+
+    pub(super) fn key_parts<'a>(&'a self, area: Area, name: &'a [u8]) -> [&'a [u8]; 3] {
         let (area, name) = match area {
             Area::Copies => (b"v:", name),
             Area::Leases => (b"l:", name),
@@ -111,7 +117,7 @@ impl Layout {
             Area::Entries => (b"e:", name),
             Area::Tags => (b"t:", &name[..name.len().min(TAG_BYTES_IN_NAME)]),
         };
-        [self.prefix.as_bytes(), area, name].concat()
+        [self.prefix.as_bytes(), area, name]
     }
 
     /// A glob for all of an area's keys.
