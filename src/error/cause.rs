@@ -100,7 +100,7 @@ impl Cause {
 
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.show(f, |cause, f| fmt::Display::fmt(cause, f))
+        self.show(f, fmt::Display::fmt)
     }
 }
 
@@ -109,7 +109,7 @@ impl fmt::Debug for Cause {
         // Some errors, such as anyhow's, print every link of their chain.
         match self.chain().nth(DEEPEST_NESTING) {
             Some(_) => fmt::Display::fmt(self, f),
-            None => self.show(f, |cause, f| fmt::Debug::fmt(cause, f)),
+            None => self.show(f, fmt::Debug::fmt),
         }
     }
 }

@@ -114,6 +114,7 @@ impl Side {
 ///
 /// A job can end if everything that it waits for can. A limiter's queue moves if any one of its permits'
 /// holders can end, so a cycle through a limiter need not be a deadlock.
+#[expect(clippy::mutable_key_type, reason = "a job is hashed by its address")]
 pub(super) fn find_deadlock(start: &Job) -> Option<Vec<Hop>> {
     // Each node that is not known to end: its edges, and how many of their ends must end first.
     let mut blocked = HashMap::<Job, (Vec<Hop>, usize)>::default();

@@ -222,7 +222,7 @@ impl<K: Key + Data, V: Value + Data> Requests for TypedRequests<K, V> {
 
     fn stalls_the_queue(&self, index: usize) -> bool {
         let job = self.slots[index].as_ref().and_then(|it| it.0.guard.job());
-        job.is_some_and(|job| self.source.is_held_up_by(&job))
+        job.is_some_and(|job| self.source.is_held_up_by(job))
     }
 
     fn intercept(&mut self, index: usize, label: usize, to: AnswerSender) {

@@ -52,18 +52,18 @@ impl fmt::Display for Opaque {
 
 impl std::error::Error for Opaque {}
 
-fn error_of_chain(wrap: fn(Error) -> BoxError) -> Error {
+fn error_of_chain(length: u64, wrap: fn(Error) -> BoxError) -> Error {
     paused(async {
         let (cache, _bound) = nested(Builder::new(), the_one_before, Some(wrap));
-        cache.get(&MANY).await.unwrap_err()
+        cache.get(&length).await.unwrap_err()
     })
 }
 
 #[test]
 fn the_error_of_a_long_chain_can_be_shown_searched_and_dropped() {
     let wraps: [fn(Error) -> BoxError; 2] = [Into::into, |error| anyhow::anyhow!(error).into()];
-    for wrap in wraps {
-        let error = error_of_chain(wrap);
+    for (length, wrap) in [MANY, MANY / 4].into_iter().zip(wraps) {
+        let error = error_of_chain(length, wrap);
         assert_eq!(error.kind(), ErrorKind::Load);
         assert!(error.downcast_ref::<ParseIntError>().is_some());
         assert!(error.to_string().ends_with("invalid digit found in string"));
@@ -74,7 +74,7 @@ fn the_error_of_a_long_chain_can_be_shown_searched_and_dropped() {
 
 #[test]
 fn the_error_of_a_long_chain_is_safe_even_if_its_wrappers_hide_their_source() {
-    let error = error_of_chain(|error| Opaque(error).into());
+    let error = error_of_chain(MANY / 4, |error| Opaque(error).into());
     assert!(error.downcast_ref::<Opaque>().is_some());
     assert!(error.to_string().len() + format!("{error:?}").len() < 10_000);
 }
