@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, MutexGuard, OnceLock, Weak};
 
+use tokio::time::Instant;
+
 use super::demand::{Demand, Waiters};
 use crate::util::sync::Mutex;
 
@@ -37,6 +39,9 @@ pub(super) trait JobQueue: Send + Sync {
 
     /// Moves a queued job to the place that its waiters now give it.
     fn reprioritize(&self, job: (&Job, usize));
+
+    /// See [`Job::admitted_at`].
+    fn admitted_at(&self, job: (&Job, usize)) -> Option<Instant>;
 }
 
 #[derive(Clone, Copy)]
@@ -96,6 +101,13 @@ impl Job {
     pub(super) fn queue(&self) -> Option<(Arc<dyn JobQueue>, usize)> {
         let (limiter, index) = self.0.links.get()?.limiter.get()?;
         Some((limiter.upgrade()?, *index))
+    }
+
+    /// When the job got its permit from a limiter that has a timeout. While it is queued, that is no
+    /// earlier than now.
+    pub(crate) fn admitted_at(&self) -> Option<Instant> {
+        let (limiter, index) = self.queue()?;
+        limiter.admitted_at((self, index))
     }
 
     pub(super) fn waiters(&self) -> Waiters {

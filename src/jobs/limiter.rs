@@ -139,6 +139,11 @@ impl JobQueue for Limiter {
     fn reprioritize(&self, job: (&Job, usize)) {
         self.permits.lock().reprioritize(job);
     }
+
+    fn admitted_at(&self, job: (&Job, usize)) -> Option<Instant> {
+        let now = tokio_now();
+        self.permits.lock().admitted_at(job, now)
+    }
 }
 
 impl Permit {

@@ -258,6 +258,15 @@ impl Permits {
         }
     }
 
+    /// When a call got its permit, or `now` if it is still queued.
+    pub(super) fn admitted_at(&mut self, job: (&Job, usize), now: Instant) -> Option<Instant> {
+        match self.find(job)?.status {
+            Status::Outside => None,
+            Status::Queued { .. } => Some(now),
+            Status::Admitted(admission) => admission.at,
+        }
+    }
+
     /// If calls on different runtimes are present, the number of checks for idle runtimes so far.
     pub(super) fn idle_checks(&self) -> Option<u64> {
         self.spans_runtimes.then_some(self.idle_checks)

@@ -191,7 +191,8 @@ impl<K: Key, V: Value> Loads<K, V> {
                 let cause =
                     "the load that this call joined gave no value, and the cache has no loader";
                 let error = Error::caused_by(ErrorKind::Load, cause.into());
-                Pending::Ready(self.store.finish(start.token, Err(error)).share())
+                self.store.decline(start.token);
+                Pending::Ready(Outcome::Failed(error))
             }
         };
         Self::until_slow(pending, impatient)

@@ -157,6 +157,16 @@ impl<K: Key, V: Value> Store<K, V> {
         }
     }
 
+    /// Gives up a flight that its holder has no way to load. The source has not failed, so the other
+    /// waiters carry on as if that caller had left.
+    #[cold]
+    pub fn decline(self: &Arc<Self>, token: FlightToken) {
+        let mut txn = self.lock(token.id.hash);
+        let mut flight = txn.state.flights.take(token.id);
+        flight.runner = Runner::Caller;
+        self.abandon(txn, flight, token).notify();
+    }
+
     /// Passes on a flight whose caller has left, or ends it if there is nobody to pass it to. One
     /// that will not be stored ends too, and its waiters start another.
     #[cold]

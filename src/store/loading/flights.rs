@@ -141,10 +141,15 @@ impl<K, V: Value> Flight<K, V> {
 }
 
 impl<K, V> Extras<K, V> {
-    /// Takes out the standby that has waited longest.
+    /// Takes out the standby that has waited longest, of those that are sure to be able to load if
+    /// there are any.
     pub fn next_standby(&mut self) -> Option<Standby<K, V>> {
         let standbys = &mut self.standbys;
-        std::iter::from_fn(|| standbys.pop_front()).find(|standby| !standby.turn.is_canceled())
+        while standbys.front()?.turn.is_canceled() {
+            standbys.pop_front();
+        }
+        let is_able = |next: &Standby<K, V>| next.reader.can_load() && !next.turn.is_canceled();
+        standbys.remove(standbys.iter().position(is_able).unwrap_or(0))
     }
 
     /// Takes out the standby that is to load next, of those that cannot accept `outcome`.
@@ -154,7 +159,9 @@ impl<K, V> Extras<K, V> {
             .iter()
             .enumerate()
             .filter(|(_, standby)| !standby.turn.is_canceled() && !standby.reader.accepts(outcome));
-        let (index, _) = refusing.rev().max_by_key(|(_, next)| next.reader.retries)?;
+        let (index, _) = refusing
+            .rev()
+            .max_by_key(|(_, next)| (next.reader.can_load(), next.reader.retries))?;
         standbys.remove(index)
     }
 }

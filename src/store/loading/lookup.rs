@@ -252,7 +252,12 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let is_run_by_caller = flight.runner == Runner::Caller;
         let started_at = flight.extras.as_ref().and_then(|extras| extras.started_at);
         let after = |wait| started_at?.checked_add(wait);
-        let overdue_at = (settings.load_timeout.filter(|_| is_run_by_caller)).and_then(after);
+        let overdue_at = (settings.load_timeout.filter(|_| is_run_by_caller)).and_then(|timeout| {
+            // One `init` would only queue behind another, so it does not count that one's time in the
+            // queue. If it did, a long queue would keep a busy key from ever being stored.
+            let admitted_at = reader.runs_init().then(|| flight.job.admitted_at());
+            admitted_at.flatten().or(started_at)?.checked_add(timeout)
+        });
         let slow_at = fallback.and(settings.stale_if_slow).and_then(after);
         let has_passed = |time: Option<Instant>| time.is_some_and(|time| time <= tokio_now());
         let is_late = flight.tag_mark().is_some_and(|mark| mark.is_outdated());

@@ -132,6 +132,11 @@ impl Reader {
         matches!(self.kind, ReadKind::Init(_))
     }
 
+    /// Whether it is sure to have a way to load the key, if it has to take a flight over.
+    pub fn can_load(self) -> bool {
+        self.kind != ReadKind::GetOnce
+    }
+
     /// Whether this call's type can express `outcome`. If not, the call has to load for itself.
     pub fn accepts<V>(self, outcome: &Outcome<V>) -> bool {
         match outcome {
