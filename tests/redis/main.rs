@@ -4,6 +4,7 @@
 //! source. Sockets need real time, so tests wait for conditions, with deadlines far beyond need.
 
 mod bursts;
+mod caller_loads;
 mod cluster;
 mod configuration;
 mod containment;
