@@ -95,9 +95,10 @@ impl<K: Key, V: Value> Loads<K, V> {
         });
         let take_over = |start| match load.take() {
             Some(load) => {
+                let impatient = self.impatient_waiter(&start);
                 let (pending, request) = self.request(start);
                 self.dispatch_to_closure(vec![request], load);
-                pending
+                Self::until_slow(pending, impatient)
             }
             None => self.load(start, Purpose::Miss),
         };

@@ -236,10 +236,7 @@ impl<K: Key, V: Value> Loads<K, V> {
                 }
             }
             // The tier gave what this call cannot return, such as a timeout, so it is not asked again.
-            let reader = Reader {
-                retries: 1,
-                ..reader
-            };
+            let reader = reader.retrying();
             let probe = self.store.keys.probe_hashed(&key, hash);
             let found = self.look_up(&probe, reader, &mut WakeOnDrop::new(&self.context.alarm));
             match found {

@@ -187,11 +187,12 @@ impl<K: Key, V: Value> Loads<K, V> {
             }
             (Some(_), _) => self.dispatch_one(start, purpose),
             (None, _) => {
-                // Only `get_all_with` gets here, if its closure has already run for other keys.
+                // Only `get_all_with` gets here, if its closure has already run for other keys. That is no
+                // failure of the source, so the flight goes to a waiter who can run it.
+                drop(FlightGuard::new(&self.store, start.token));
                 let cause =
                     "the load that this call joined gave no value, and the cache has no loader";
                 let error = Error::caused_by(ErrorKind::Load, cause.into());
-                self.store.decline(start.token);
                 Pending::Ready(Outcome::Failed(error))
             }
         };

@@ -57,11 +57,13 @@ impl<K: Key, V: Value> Waiter<K, V> {
             let mut timer = time.map(|time| sleep_until(&self.context, time, self.reader));
             let event = poll_fn(|cx| joined.poll(&mut timer, cx)).await;
             drop(timer);
+            // Any flight after the one that has ended began after this waiter arrived.
+            let may_be_late = joined.conditions.is_late && matches!(event, Event::TimeIsUp);
             match event {
                 Event::Turn(guard) => {
                     drop(joined);
-                    let token = guard.into_token();
-                    return Step::Load(self.store.take_over(token, self.key, self.reader));
+                    let (token, reader) = (guard.into_token(), self.reader.retrying());
+                    return Step::Load(self.store.take_over(token, self.key, reader));
                 }
                 Event::Ended(Outcome::Invalidated(_)) if joined.conditions.is_late => {}
                 Event::Ended(outcome) if self.reader.accepts(&outcome) => {
@@ -86,11 +88,12 @@ impl<K: Key, V: Value> Waiter<K, V> {
                 Ok(joined) => joined,
                 Err(step) => return step,
             };
+            joined.conditions.is_late &= may_be_late;
         }
     }
 
     fn look_up_again(&mut self) -> Result<Joined<K, V>, Step<K, V>> {
-        self.reader.retries = self.reader.retries.saturating_add(1);
+        self.reader = self.reader.retrying();
         let (store, reader) = (&self.store, self.reader);
         let probe = store.keys.probe_hashed(&self.key, self.hash);
         let lookup =

@@ -20,7 +20,7 @@ impl<K: Key, V: Value> Store<K, V> {
         let mut txn = self.lock(probe.hash);
         old = (txn.find_live(probe)).map(|slot| txn.state.entry(slot).value.clone());
         let phase = old.as_ref().map_or(Phase::Loading, |_| Phase::Reloading);
-        let token = Some(txn.start_flight(key, probe.hash, (phase, Runner::Update), false));
+        let token = Some(txn.start_flight(key, probe.hash, (phase, Runner::Update)));
         (OpenUpdate { store: self, token }, old)
     }
 }

@@ -310,6 +310,32 @@ fn removals_still_arrive_after_a_listener_has_panicked() {
 }
 
 #[test]
+fn a_value_that_is_not_stored_and_panics_as_it_is_dropped_still_reaches_its_waiter() {
+    struct Fragile {
+        is_copy: bool,
+    }
+    impl Clone for Fragile {
+        fn clone(&self) -> Self {
+            Self { is_copy: true }
+        }
+    }
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert!(!self.is_copy, "a bad value");
+        }
+    }
+    paused(async {
+        let cache = CacheBuilder::new().build_manual().unwrap();
+        let load = || async {
+            sleep(secs(1)).await;
+            Ok(Fragile { is_copy: false })
+        };
+        let (value, ()) = tokio::join!(cache.get_with(&1, load), async { cache.invalidate(&1) });
+        assert!(value.is_ok());
+    });
+}
+
+#[test]
 fn a_value_that_panics_as_it_is_dropped_does_not_stop_the_sweeping() {
     struct Fragile(u64);
     impl Drop for Fragile {

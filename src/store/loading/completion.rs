@@ -12,6 +12,7 @@ use super::guard::FlightGuard;
 use super::outcome::{InitError, Outcome};
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::Promise;
+use crate::store::after_unlock::warn_of_panic;
 use crate::store::commit::{Plan, Writer};
 use crate::store::metadata::{Failure, Status};
 use crate::store::records::Kind;
@@ -126,10 +127,14 @@ impl<K: Key, V: Value> Store<K, V> {
                 return None;
             };
             let kind = (Phase::Loading, Runner::Caller);
-            Some((standby, txn.start_flight(key, hash, kind, false)))
+            Some((standby, txn.start_flight(key, hash, kind)))
         });
         drop(txn);
-        drop(unused_value);
+        if copy.is_some() {
+            // The value was not stored. A panic in its destructor must not strand the waiters.
+            warn_of_panic(catch(|| drop(copy)), cache);
+            warn_of_panic(catch(|| drop(unused_value)), cache);
+        }
 
         if let Some((standby, token)) = successor {
             self.hand_over(standby, token);
@@ -155,16 +160,6 @@ impl<K: Key, V: Value> Store<K, V> {
             cache,
             is_logged,
         }
-    }
-
-    /// Gives up a flight that its holder has no way to load. The source has not failed, so the other
-    /// waiters carry on as if that caller had left.
-    #[cold]
-    pub fn decline(self: &Arc<Self>, token: FlightToken) {
-        let mut txn = self.lock(token.id.hash);
-        let mut flight = txn.state.flights.take(token.id);
-        flight.runner = Runner::Caller;
-        self.abandon(txn, flight, token).notify();
     }
 
     /// Passes on a flight whose caller has left, or ends it if there is nobody to pass it to. One

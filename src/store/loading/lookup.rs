@@ -155,9 +155,9 @@ impl<K: Key, V: Value> Store<K, V> {
         token.job = Job::new();
         let mut txn = self.lock(token.id.hash);
         let flight = txn.state.flights.get(token.id);
-        flight.runner = runner_for(reader);
+        flight.runner = self.runner_for(reader);
         flight.reassign(token.job.clone());
-        self.note_start(flight, self.context.settings.stale_if_slow.is_some());
+        self.note_start(flight);
         Start {
             token,
             key,
@@ -168,22 +168,25 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Notes on a flight what its waiters will need to know about when it began.
     #[inline]
-    fn note_start(&self, flight: &mut Flight<K, V>, has_fallback: bool) {
+    fn note_start(&self, flight: &mut Flight<K, V>) {
         let settings = &self.context.settings;
         let is_timed = (flight.runner == Runner::Caller && settings.load_timeout.is_some())
-            || (has_fallback && settings.stale_if_slow.is_some());
+            || settings.stale_if_slow.is_some();
         if is_timed || self.tags.is_some() {
             let extras: &mut Extras<K, V> = flight.extras.get_or_insert_default();
             extras.started_at = is_timed.then(tokio_now);
             extras.tag_mark = self.tags.as_ref().map(|tags| tags.invalidations.mark());
         }
     }
-}
 
-fn runner_for(reader: Reader) -> Runner {
-    match reader.runs_init() {
-        true => Runner::Caller,
-        false => Runner::Cache,
+    #[inline]
+    fn runner_for(&self, reader: Reader) -> Runner {
+        // After a wait, `get_all_with` may have no closure left, and then has to pass the flight on.
+        let may_decline = reader.retries > 0 && reader.kind == ReadKind::GetOnce;
+        match reader.runs_init() || (may_decline && !self.has_loader) {
+            true => Runner::Caller,
+            false => Runner::Cache,
+        }
     }
 }
 
@@ -231,9 +234,9 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             }
         }
         let (key, has_fallback) = (probe.key.to_owned(), fallback.is_some());
-        let kind = (Phase::Loading, runner_for(reader));
+        let kind = (Phase::Loading, self.store.runner_for(reader));
         Lookup::Started(Start {
-            token: self.start_flight(key.clone(), probe.hash, kind, has_fallback),
+            token: self.start_flight(key.clone(), probe.hash, kind),
             key,
             old: None,
             has_fallback,
@@ -292,7 +295,6 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         key: K,
         hash: KeyHash,
         (phase, runner): (Phase, Runner),
-        has_fallback: bool,
     ) -> FlightToken {
         let (id, job) = (self.state.flights.next_id(hash), Job::new());
         let mut flight = Flight {
@@ -304,7 +306,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             promise: None,
             extras: None,
         };
-        self.store.note_start(&mut flight, has_fallback);
+        self.store.note_start(&mut flight);
         self.state.flights.put(flight);
         FlightToken {
             id,

@@ -127,6 +127,12 @@ impl Reader {
         }
     }
 
+    /// The same call, after one more wait in vain.
+    pub fn retrying(self) -> Self {
+        let retries = self.retries.saturating_add(1);
+        Self { retries, ..self }
+    }
+
     #[inline]
     pub fn runs_init(self) -> bool {
         matches!(self.kind, ReadKind::Init(_))

@@ -79,7 +79,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let entry = self.state.entry(slot);
         let (key, hash) = (entry.key.clone(), entry.hash);
         let old = OldValue::new(entry.value.clone(), self.store.weak.as_ref());
-        let token = self.start_flight(key.clone(), hash, (Phase::Reloading, Runner::Cache), false);
+        let token = self.start_flight(key.clone(), hash, (Phase::Reloading, Runner::Cache));
         self.store.context.stats.add(Counter::Refreshes, 1);
         Start {
             token,
@@ -89,7 +89,8 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         }
     }
 
-    fn is_in_flight(&self, slot: Slot) -> bool {
+    /// Whether the key of a slot that holds a value has a flight that a reader could join.
+    pub(in crate::store) fn is_in_flight(&self, slot: Slot) -> bool {
         let entry = self.state.entry(slot);
         let probe = self.store.keys.probe_hashed(&entry.key, entry.hash);
         let found = (self.state.flights).find_if(&probe, |flight| flight.is_joinable());

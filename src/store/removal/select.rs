@@ -94,6 +94,10 @@ impl<K: Key, V: Value> Store<K, V> {
                     let tags = txn.state.meta.records.tags(slot);
                     if tags.is_some_and(|tags| tags.contains(tag)) {
                         txn.detach_updates(slot);
+                        // A reload may have started from this value since the tag was noted.
+                        if txn.is_in_flight(slot) {
+                            index.note_invalidation(tag);
+                        }
                         txn.remove(slot, RemovalCause::Explicit);
                     }
                 }
