@@ -1,8 +1,10 @@
 //! Running one test under many schedules.
 
 use std::cell::Cell;
+use std::pin::Pin;
 use std::sync::Arc;
 
+use futures::FutureExt;
 use shuttle::rand::{Rng, thread_rng};
 use shuttle::scheduler::{
     PctScheduler, RandomScheduler, ReplayScheduler, Schedule, Scheduler, Task, TaskId,
@@ -54,6 +56,13 @@ pub fn settle() {
 /// One of `options`. The choice is part of the schedule, so it is replayed too.
 pub fn one_of<T: Copy>(options: &[T]) -> T {
     options[thread_rng().gen_range(0..options.len())]
+}
+
+/// Polls `future` once, and asserts that it has to wait.
+pub fn begin<F: Future>(future: F) -> Pin<Box<F>> {
+    let mut future = Box::pin(future);
+    assert!(future.as_mut().now_or_never().is_none());
+    future
 }
 
 pub fn coin() -> bool {

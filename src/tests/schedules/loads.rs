@@ -3,7 +3,7 @@
 use futures::FutureExt;
 
 use super::explore::{coin, explore, settle};
-use super::rig::{Cache, MINUTE, Rig, WRITTEN};
+use super::rig::{Builder, Cache, MINUTE, Rig, WRITTEN};
 use crate::tests::shuttle::fire_timers;
 use crate::util::sync::interleave;
 use crate::{ErrorKind, RemovalCause};
@@ -98,24 +98,24 @@ fn an_insert_beats_a_load_that_finds_nothing() {
 
 /// Races loads and reloads of a key with `invalidate`, which is told the newest outdated version.
 fn explore_invalidation(invalidate: fn(&Cache, u32)) {
+    explore_invalidation_in(|builder| builder, invalidate);
+}
+
+pub fn explore_invalidation_in(configure: fn(Builder) -> Builder, invalidate: fn(&Cache, u32)) {
     explore(async move || {
-        let rig = Rig::new(|builder| builder);
+        let rig = Rig::new(configure);
         let cache = &rig.cache;
         rig.source.records().confirms_old_values = coin();
         if coin() {
             cache.get(&1).await.unwrap();
         }
-        let (_, _, outdated) = race!(
-            cache.get(&1).await.unwrap(),
-            cache.refresh(&1).await.unwrap(),
-            {
-                interleave();
-                let outdated = rig.newest_version();
-                invalidate(cache, outdated);
-                assert!(cache.get(&1).await.unwrap() > outdated);
-                outdated
-            },
-        );
+        let (_, _, outdated) = race!(rig.read(1).await, cache.refresh(&1).await.unwrap(), {
+            interleave();
+            let outdated = rig.newest_version();
+            invalidate(cache, outdated);
+            assert!(rig.read(1).await > outdated);
+            outdated
+        },);
         assert!(cache.peek(&1) > Some(outdated));
         rig.finish();
     });
@@ -134,6 +134,16 @@ fn no_get_after_invalidate_all_sees_an_older_load() {
 #[test]
 fn no_get_after_invalidate_if_sees_an_older_load() {
     explore_invalidation(|cache, outdated| cache.invalidate_if(|_, &value| value <= outdated));
+}
+
+#[test]
+fn no_get_after_invalidate_keys_if_sees_an_older_load() {
+    explore_invalidation(|cache, _| cache.invalidate_keys_if(|&key| key == 1));
+}
+
+#[test]
+fn no_get_after_remove_sees_an_older_load() {
+    explore_invalidation(|cache, _| _ = cache.remove(&1));
 }
 
 #[test]

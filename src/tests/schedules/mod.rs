@@ -30,8 +30,12 @@ mod rig;
 
 mod background;
 mod batches;
+mod changes;
+mod inits;
 mod loads;
 mod refreshes;
+mod resizing;
 mod size;
+mod tags;
 mod waits;
 mod writes;

@@ -236,6 +236,20 @@ impl Rig {
         }
     }
 
+    /// Reads a key from the source with `get_or_try_init`.
+    pub async fn init(&self, key: u8) -> Result<u32, Arc<BoxError>> {
+        let init = async { Ok(self.source.read(&[key]).await?[0].1) };
+        self.cache.get_or_try_init(&key, init).await
+    }
+
+    /// Reads a key with an `init` or with the cache's loader, as the schedule has it.
+    pub async fn read(&self, key: u8) -> u32 {
+        match coin() {
+            true => self.init(key).await.unwrap(),
+            false => self.cache.get(&key).await.unwrap(),
+        }
+    }
+
     pub fn advance(&self, by: Duration) {
         interleave();
         self.clock.advance(by);
