@@ -8,7 +8,7 @@ use proptest::bool::weighted as chance;
 use proptest::option::weighted as maybe;
 use proptest::prelude::*;
 
-use super::program::{Key, Millis, Quirk, Value, duration, lifetime};
+use super::program::{Key, Millis, Quirk, Value, duration, lifetime, tags_of};
 use super::source::{Source, panic_quietly};
 use crate::{AsyncLoadingCache, CacheBuilder, Expiry};
 
@@ -21,6 +21,7 @@ pub struct Config {
     pub loading: Loading,
     pub invalidates_on_write_error: bool,
     pub listener_panics: bool,
+    pub tagged: bool,
     pub jitter: bool,
     /// Values are soft, and the signal of memory pressure is always on.
     pub short_of_memory: bool,
@@ -43,6 +44,8 @@ pub struct Time {
     pub refresh: Option<Millis>,
     pub grace: Option<Millis>,
     pub absence: Option<Millis>,
+    pub patience: Option<Millis>,
+    pub backs_off: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -52,6 +55,8 @@ pub struct Loading {
     pub window: Option<Millis>,
     pub timeout: Option<Millis>,
     pub limit: Option<usize>,
+    /// Whether programs call `get_or_try_init`. If not, they call `get_with` in its place.
+    pub inits: bool,
 }
 
 pub const BACKOFF: (Millis, Millis) = (10, 30);
@@ -90,6 +95,7 @@ fn time() -> impl Strategy<Value = Time> {
                 refresh,
                 grace: None,
                 absence,
+                ..Time::default()
             };
             time.grace = grace.filter(|_| time.expires());
             time
@@ -100,18 +106,24 @@ fn time() -> impl Strategy<Value = Time> {
 fn loading(bulk: bool, limited: f64) -> impl Strategy<Value = Loading> {
     let batches = (maybe(0.5, 1..=3usize), maybe(0.4, duration()));
     let guards = (maybe(0.4, duration()), maybe(limited, 1..=2usize));
-    (batches, guards).prop_map(move |((batch_size, window), (timeout, limit))| Loading {
-        bulk,
-        batch_size: batch_size.filter(|_| bulk),
-        window: window.filter(|_| bulk),
-        timeout,
-        limit,
-    })
+    let all = (batches, guards, chance(0.4));
+    all.prop_map(
+        move |((batch_size, window), (timeout, limit), inits)| Loading {
+            bulk,
+            batch_size: batch_size.filter(|_| bulk),
+            window: window.filter(|_| bulk),
+            timeout,
+            limit,
+            inits,
+        },
+    )
 }
 
 fn config(loading: impl Strategy<Value = Loading>) -> impl Strategy<Value = Config> {
-    (size(), time(), loading, chance(0.3), chance(0.2)).prop_map(
-        |(size, time, loading, invalidates_on_write_error, listener_panics)| Config {
+    let switches = (chance(0.3), chance(0.2), chance(0.35));
+    (size(), time(), loading, switches).prop_map(
+        |(size, time, loading, (invalidates_on_write_error, listener_panics, tagged))| Config {
+            tagged,
             size,
             time,
             loading,
@@ -125,7 +137,15 @@ fn config(loading: impl Strategy<Value = Loading>) -> impl Strategy<Value = Conf
 /// Those in which the rules settle the order of the loader's calls. Under a limit they do not say
 /// which of several reloads, or of several timers that end together, takes a free permit.
 pub fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
-    config(loading(bulk, 0.2)).prop_map(|mut config| {
+    config(loading(bulk, 0.4)).prop_map(|mut config| {
+        // The model does not say where a waiter who has to load after all stands in a queue or a window.
+        if config.tagged || config.loading.inits {
+            config.loading.limit = None;
+            config.loading.window = None;
+        }
+        if config.loading.inits {
+            config.loading.timeout = None;
+        }
         if config.loading.limit.is_some() {
             config.time.refresh = None;
             config.loading.window = None;
@@ -141,13 +161,16 @@ pub fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
 
 pub fn any_mix() -> impl Strategy<Value = Config> {
     let loading = prop_oneof![loading(false, 0.7), loading(true, 0.7)];
-    (config(loading), chance(0.5), chance(0.3)).prop_map(|(config, jitter, short_of_memory)| {
-        Config {
-            jitter: jitter && config.time.expires(),
-            short_of_memory,
-            ..config
-        }
-    })
+    let outages = (maybe(0.5, 1..=9u64), chance(0.5));
+    (config(loading), chance(0.5), chance(0.3), outages).prop_map(
+        |(mut config, jitter, short_of_memory, (patience, backs_off))| {
+            config.jitter = jitter && config.time.expires();
+            config.short_of_memory = short_of_memory;
+            config.time.patience = config.time.grace.and(patience);
+            config.time.backs_off = backs_off;
+            config
+        },
+    )
 }
 
 impl Config {
@@ -188,6 +211,9 @@ impl Config {
             refresh_after_write(ms(age)) if Some(age) = time.refresh,
             refresh_backoff(ms(BACKOFF.0), ms(BACKOFF.1)) if Some(_) = time.refresh,
             stale_if_error(ms(grace)) if Some(grace) = time.grace,
+            stale_if_slow(ms(patience)) if Some(patience) = time.patience,
+            failure_backoff(ms(BACKOFF.0), ms(BACKOFF.1)) if true = time.backs_off,
+            tags(tag) if true = self.tagged,
             cache_not_found_for(ms(lifetime)) if Some(lifetime) = time.absence,
             max_batch_size(keys) if Some(keys) = loading.batch_size,
             batch_window(ms(window)) if Some(window) = loading.window,
@@ -216,6 +242,13 @@ fn weigh(_: &Key, value: &Value) -> u64 {
     match value.traits.quirk {
         Quirk::PanicsWeigher => panic_quietly(),
         _ => value.traits.weight,
+    }
+}
+
+fn tag(key: &Key, value: &Value) -> [&'static str; 2] {
+    match value.traits.quirk {
+        Quirk::PanicsWeigher => panic_quietly(),
+        _ => tags_of(*key, value),
     }
 }
 

@@ -3,6 +3,7 @@
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
+use proptest::sample::select;
 use proptest::strategy::Union;
 
 pub type Key = u8;
@@ -26,6 +27,7 @@ pub enum Quirk {
     /// It takes over the time left to the value that it replaces.
     InheritsLifetime,
     LivesAfterRead(Millis),
+    /// It panics the tagger too.
     PanicsWeigher,
     PanicsExpiry,
 }
@@ -35,6 +37,23 @@ pub enum Quirk {
 pub struct Value {
     pub id: u32,
     pub traits: Traits,
+}
+
+/// A value has two of these, one for its id and one for its key.
+pub const TAGS: [&str; 4] = ["even id", "odd id", "even key", "odd key"];
+
+pub fn tags_of(key: Key, value: &Value) -> [&'static str; 2] {
+    [TAGS[value.id as usize % 2], TAGS[2 + usize::from(key % 2)]]
+}
+
+/// What the closure of an `update` does.
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    Keep,
+    Put(Traits),
+    Remove,
+    Fail,
+    Panic,
 }
 
 /// What the source does about a key.
@@ -58,7 +77,14 @@ pub enum Operation {
     InvalidateIf {
         odd: bool,
     },
+    InvalidateKeysIf {
+        odd: bool,
+    },
+    InvalidateTag(&'static str),
     InvalidateAll,
+    Remove(Key),
+    /// Removes a value whose id is odd.
+    RemoveIf(Key),
     SetMaximum(u64),
     Advance(Millis),
     /// Drops one of the callers that are waiting.
@@ -80,6 +106,7 @@ pub enum Operation {
 pub enum Request {
     Get(Key),
     GetWith(Key),
+    Init(Key),
     GetEach(Vec<Key>),
     GetAll(Vec<Key>),
     GetAllWith(Vec<Key>),
@@ -89,6 +116,7 @@ pub enum Request {
     Delete(Key),
     WriteAll(Vec<(Key, Traits)>),
     DeleteAll(Vec<Key>),
+    Update(Key, Change),
     CleanUp,
 }
 
@@ -129,6 +157,13 @@ fn behaviour() -> impl Strategy<Value = Behaviour> {
     ]
 }
 
+fn change() -> impl Strategy<Value = Change> {
+    prop_oneof![
+        5 => traits().prop_map(Change::Put),
+        4 => select(&[Change::Keep, Change::Remove, Change::Fail, Change::Panic]),
+    ]
+}
+
 /// Each kind of operation on the first `keys` keys, with how common it is.
 fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
     use Operation::*;
@@ -147,6 +182,7 @@ fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
     kinds! {
         8: key() => |key| Ask(Get(key)),
         2: key() => |key| Ask(GetWith(key)),
+        8: key() => |key| Ask(Init(key)),
         4: some_keys() => |keys| Ask(GetEach(keys)),
         2: some_keys() => |keys| Ask(GetAll(keys)),
         2: some_keys() => |keys| Ask(GetAllWith(keys)),
@@ -156,16 +192,21 @@ fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
         1: key() => |key| Ask(Delete(key)),
         2: vec(entry(), 0..=4) => |entries| Ask(WriteAll(entries)),
         1: some_keys() => |keys| Ask(DeleteAll(keys)),
+        4: (key(), change()) => |(key, change)| Ask(Update(key, change)),
         1: Just(CleanUp) => Ask,
         4: key() => GetIfPresent,
         6: entry() => |(key, traits)| Insert(key, traits),
         2: (key(), option::of(traits())) => |(key, new)| Compute(key, new),
         3: key() => Invalidate,
         3: any::<bool>() => |odd| InvalidateIf { odd },
+        1: any::<bool>() => |odd| InvalidateKeysIf { odd },
+        4: select(&TAGS) => InvalidateTag,
+        1: key() => Remove,
+        1: key() => RemoveIf,
         1: Just(()) => |()| InvalidateAll,
         1: (0..=10u64) => SetMaximum,
         12: step => Advance,
-        2: (0..4usize) => Cancel,
+        4: (0..4usize) => Cancel,
         8: (key(), behaviour()) => |(key, how)| Script(key, how),
         2: option::weighted(0.8, key()) => Volunteer,
         5: proptest::bool::weighted(0.7) => Hold,
@@ -177,7 +218,7 @@ fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
 /// and others). An even mix would rarely build up a state that one common operation undoes.
 pub fn program() -> impl Strategy<Value = Vec<Operation>> {
     const LONGEST: usize = 80;
-    let emphasis = vec(proptest::sample::select(&[0, 1, 1, 4]), kinds(KEYS).len());
+    let emphasis = vec(select(&[0, 1, 1, 4]), kinds(KEYS).len());
     (2..=KEYS, emphasis).prop_ind_flat_map(|(keys, mut emphasis)| {
         // There must be something to choose from.
         emphasis[0] = emphasis[0].max(1);

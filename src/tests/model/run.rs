@@ -9,7 +9,7 @@ use futures::future::{FutureExt, LocalBoxFuture, MaybeDone, maybe_done};
 use futures::poll;
 
 use super::config::{Cache, Config};
-use super::program::{KEYS, Key, Millis, Operation, Request, Traits, Value};
+use super::program::{Change, KEYS, Key, Millis, Operation, Request, Traits, Value};
 use super::reference::{Claim, Items, Model, SWEEP_DELAY};
 use super::requests::{Reply, as_returned, call, claim_for};
 use super::source::Source;
@@ -53,7 +53,12 @@ pub fn run(config: &Config, program: &[Operation], oracle: Oracle) {
             stored: BTreeSet::new(),
         };
         for operation in program {
-            run.step(operation).await;
+            match *operation {
+                Operation::Ask(Request::Init(key)) if !config.loading.inits => {
+                    run.step(&Operation::Ask(Request::GetWith(key))).await;
+                }
+                _ => run.step(operation).await,
+            }
         }
         run.finish().await;
     }));
@@ -62,12 +67,11 @@ pub fn run(config: &Config, program: &[Operation], oracle: Oracle) {
 impl<'a> Run<'a> {
     async fn step(&mut self, operation: &Operation) {
         self.apply(operation).await;
-        if let Some(model) = &mut self.model {
-            model.set_waiting(self.callers.iter().flat_map(|caller| &caller.claim));
-        }
+        self.model(Model::note_awaited);
+        self.source.log_absences();
         self.follow_events();
-        self.model(Model::start_reloads);
         self.settle().await;
+        self.source.log_absences();
         self.follow_events();
         self.check_callers();
         self.cache.store().validate();
@@ -106,6 +110,27 @@ impl<'a> Run<'a> {
                 cache.invalidate_if(|_, value| condemns(value));
                 self.model(|model| model.invalidate_if(condemns));
             }
+            Operation::InvalidateKeysIf { odd } => {
+                let condemns = |key: &Key| key % 2 == Key::from(odd);
+                cache.invalidate_keys_if(condemns);
+                self.model(|model| model.invalidate_keys_if(condemns));
+            }
+            Operation::InvalidateTag(tag) => {
+                cache.invalidate_tag(tag);
+                self.model(|model| model.invalidate_tag(tag));
+            }
+            Operation::Remove(key) => {
+                let value = cache.remove(&key);
+                self.model(|model| assert_eq!(value, model.remove(key)));
+            }
+            Operation::RemoveIf(key) => {
+                let is_odd = |value: &Value| value.id % 2 == 1;
+                let value = cache.remove_if(&key, is_odd);
+                self.model(|model| {
+                    let passing = model.entries.live_value(key).filter(is_odd);
+                    assert_eq!(value, passing.and_then(|_| model.remove(key)));
+                });
+            }
             Operation::InvalidateAll => {
                 cache.invalidate_all();
                 self.model(|model| (0..KEYS).for_each(|key| model.invalidate(key)));
@@ -119,7 +144,8 @@ impl<'a> Run<'a> {
                 tokio::time::advance(Duration::from_millis(by)).await;
             }
             Operation::Cancel(caller) if !self.callers.is_empty() => {
-                self.callers.remove(caller % self.callers.len());
+                let claim = self.callers.remove(caller % self.callers.len()).claim;
+                self.model(|model| claim.map(|claim| model.leave(&claim)));
             }
             Operation::Cancel(_) => {}
             Operation::Script(key, how) => drop(self.source.state().script.insert(key, how)),
@@ -157,9 +183,11 @@ impl<'a> Run<'a> {
     async fn ask(&mut self, request: &Request) {
         let new_entry = |&(key, traits): &(Key, Traits)| (key, Some(self.source.new_value(traits)));
         let items: Items = match *request {
-            Request::Write(key, traits) => vec![new_entry(&(key, traits))],
+            Request::Write(key, traits) | Request::Update(key, Change::Put(traits)) => {
+                vec![new_entry(&(key, traits))]
+            }
             Request::WriteAll(ref entries) => entries.iter().map(new_entry).collect(),
-            Request::Delete(key) => vec![(key, None)],
+            Request::Delete(key) | Request::Update(key, _) => vec![(key, None)],
             Request::DeleteAll(ref keys) => keys.iter().map(|&key| (key, None)).collect(),
             _ => Items::new(),
         };
@@ -180,22 +208,31 @@ impl<'a> Run<'a> {
         const QUIET_ROUNDS: usize = 3;
         let mut quiet_rounds = 0;
         while quiet_rounds < QUIET_ROUNDS {
-            let events = self.source.state().log.len();
+            self.model(Model::start_reloads);
             tokio::task::yield_now().await;
-            let mut is_sweeping = false;
-            for caller in &mut self.callers {
+            let mut is_busy = self.follow_events();
+            for number in 0..self.callers.len() {
+                let caller = &mut self.callers[number];
+                if let Some((model, claim)) = self.model.as_mut().zip(caller.claim.as_ref()) {
+                    is_busy |= model.poll(claim);
+                }
                 let is_waiting = poll!(&mut caller.reply) == Poll::Pending;
-                is_sweeping |= is_waiting && matches!(caller.request, Request::CleanUp);
+                is_busy |= is_waiting && matches!(caller.request, Request::CleanUp);
+                is_busy |= self.follow_events();
             }
-            let is_quiet = self.source.state().log.len() == events && !is_sweeping;
-            quiet_rounds = if is_quiet { quiet_rounds + 1 } else { 0 };
+            quiet_rounds = if is_busy { 0 } else { quiet_rounds + 1 };
         }
     }
 
-    fn follow_events(&mut self) {
-        self.source.log_absences();
+    /// Returns whether there were any.
+    fn follow_events(&mut self) -> bool {
+        let has_news = !self.source.state().log.is_empty();
+        if has_news {
+            self.source.log_absences();
+        }
         let events = std::mem::take(&mut self.source.state().log);
         self.model(|model| model.follow(events));
+        has_news
     }
 
     /// Each caller must have its reply just when the model does.
@@ -269,6 +306,8 @@ fn compare(cache: &Cache, model: &Model<'_>) {
     assert_eq!(cache.weighted_size(), entries.weight(), "weighted size");
     assert_eq!(cache.loads_in_flight(), model.loads_in_flight() as u64);
     assert_eq!(cache.keys_being_written(), model.writes.busy_keys());
+
+    model.updates.assert_settled();
 
     let counts = |s: CacheStats| {
         [

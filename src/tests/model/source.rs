@@ -28,6 +28,9 @@ pub enum Event {
     /// With no value for a delete.
     WriterCalled(CallId, Vec<(Key, Option<Value>)>),
     Written(CallId, Verdict),
+    /// The closure of an `update`, with the old value.
+    UpdateCalled(Key, Option<Value>),
+    UpdateEnded(Key),
     Removed(Key, Value, RemovalCause),
     /// The absences that the cache holds, since no listener hears when one goes.
     Absences(Vec<Key>),
@@ -128,13 +131,22 @@ impl Source {
         }
     }
 
-    /// For `get_with`, whose closure has no way to say that a key does not exist.
-    pub async fn load_required(&self, key: Key) -> Result<Value, BoxError> {
+    /// For `get_with` and `get_or_try_init`, which have no way to say that a key does not exist. If it
+    /// is dropped, its end is logged as `if_dropped`.
+    pub async fn load_required(&self, key: Key, if_dropped: ErrorKind) -> Result<Value, BoxError> {
         let mut load = self.begin_load(vec![(key, None)]);
+        load.end = Err(if_dropped);
         let value = load.fetch(key).await?;
         load.answers.extend(value.map(|v| (key, Ok(Some(v)))));
         load.end = value.map(drop).ok_or(ErrorKind::Load);
         Ok(value.ok_or("there is no such key")?)
+    }
+
+    /// The time that the closure of an `update` takes.
+    pub async fn prepare_update(&self, key: Key, old: Option<Value>) {
+        let call = self.begin(|_| Event::UpdateCalled(key, old));
+        call.wait_for_permit().await;
+        self.log(Event::UpdateEnded(key));
     }
 
     async fn load_one(&self, key: Key, old: Option<Value>) -> Result<Option<Value>, BoxError> {

@@ -103,7 +103,8 @@ impl<'a> Entries<'a> {
     }
 
     pub fn panics_weigher(&self, value: Value) -> bool {
-        self.config.size.weighted && value.traits.quirk == Quirk::PanicsWeigher
+        (self.config.size.weighted || self.config.tagged)
+            && value.traits.quirk == Quirk::PanicsWeigher
     }
 
     pub fn panics(&self, value: Value) -> bool {

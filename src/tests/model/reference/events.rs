@@ -11,6 +11,7 @@ use crate::{ErrorKind, RemovalCause};
 pub(super) enum Step {
     Land(FlightId, Answer),
     Volunteered(Key, Value, Moment),
+    Updated(Key),
     Written(usize, Key, Option<Value>),
     NotWritten(usize, Key, ErrorKind, bool),
 }
@@ -27,10 +28,12 @@ impl Model<'_> {
                 Event::Loaded { call, answers, end } => self.loaded(call, &answers, end),
                 Event::WriterCalled(call, items) => self.writes.start(call, &items),
                 Event::Written(call, verdict) => self.written(call, &verdict),
+                Event::UpdateCalled(key, old) => self.update_called(key, old),
+                Event::UpdateEnded(key) => self.steps.push_back(Step::Updated(key)),
                 Event::Absences(held) => self.entries.keep_absences(&held),
             }
         }
-        while self.take_step() {}
+        while self.take_step() || self.resume_one() {}
     }
 
     fn removed(&mut self, key: Key, value: Value, cause: RemovalCause) {
@@ -42,6 +45,7 @@ impl Model<'_> {
 
     fn loader_called(&mut self, call: CallId, keys: &[(Key, Option<Value>)]) {
         let describe = |flights: &[Flight], id: FlightId| (flights[id].key, flights[id].old);
+        while !self.calls.is_expecting() && self.resume_one() {}
         if !self.calls.is_expecting() {
             let per_call = self.calls.keys_per_call();
             let due_together = self.reloads.len().min(per_call);
@@ -65,7 +69,7 @@ impl Model<'_> {
     ) {
         let call = self.calls.running(id);
         let mut open = call.flights.clone();
-        open.retain(|&flight| self.flights[flight].answer.is_none());
+        open.retain(|&flight| self.flights[flight].outcome.is_none());
         for &(key, answer) in answers {
             let step = match open.iter().position(|&f| self.flights[f].key == key) {
                 Some(position) => Step::Land(open.remove(position), answer),
@@ -104,6 +108,7 @@ impl Model<'_> {
         match step {
             Step::Land(flight, answer) => self.land(flight, answer),
             Step::Volunteered(key, value, call) => self.volunteered(key, value, call),
+            Step::Updated(key) => self.update_ended(key),
             Step::Written(_, key, None) => self.invalidate(key),
             Step::Written(write, key, Some(value)) => {
                 if !self.insert(key, value) {
@@ -124,34 +129,13 @@ impl Model<'_> {
         }
     }
 
-    fn land(&mut self, id: FlightId, mut answer: Answer) {
-        let (flight, entries) = (&mut self.flights[id], &mut self.entries);
-        let key = flight.key;
-        let is_attached = self.attached.get(&key) == Some(&id);
-        let counts = is_attached && (!flight.needs_entry || entries.live_value(key).is_some());
-        if let Ok(Some(value)) = answer
-            && (entries.panics_weigher(value) || counts && entries.panics(value))
-        {
-            answer = Err(ErrorKind::Panicked);
-        }
-        match answer {
-            Ok(value) if counts => entries.store(key, value, Origin::Loader),
-            Ok(_) => {}
-            Err(_) if is_attached && entries.live(key).is_some() => entries.back_off(key),
-            Err(_) => flight.fallback = entries.fallback(key),
-        }
-        flight.answer = Some(answer);
-        if is_attached {
-            self.attached.remove(&key);
-        }
-    }
-
     fn volunteered(&mut self, key: Key, value: Value, call: Moment) {
         let last_change = self.last_change.get(&self.config.size.hashing.class(key));
         let entry = self.entries.all.get(&key);
         if last_change.is_none_or(|&change| change <= call.changes)
             && entry.is_none_or(|entry| entry.written_at <= call.time)
-            && !self.attached.contains_key(&key)
+            && self.joinable(key).is_none()
+            && !self.has_invalidated_tag(key, &value, call.changes)
             && !self.entries.panics(value)
         {
             self.entries.store(key, Some(value), Origin::Loader);

@@ -3,20 +3,26 @@
 mod calls;
 mod entries;
 mod events;
+mod flights;
+mod updates;
+mod waiters;
 mod write_order;
 
 use std::collections::{BTreeMap, VecDeque};
 
-pub use self::calls::Purpose;
 pub use self::entries::SWEEP_DELAY;
+pub use self::waiters::Reader;
 pub use self::write_order::Items;
 
-use self::calls::{Calls, FlightId, Moment};
+use self::calls::{Calls, FlightId, Moment, Purpose};
 use self::entries::{Entries, Origin};
 use self::events::Step;
+use self::flights::{Flight, Phase};
+use self::updates::Updates;
+use self::waiters::{Waiter, WaiterId};
 use self::write_order::WriteOrder;
 use super::config::Config;
-use super::program::{KEYS, Key, Millis, Value};
+use super::program::{KEYS, Key, Millis, Value, tags_of};
 use super::source::Answer;
 use crate::{CacheStats, RemovalCause};
 
@@ -24,19 +30,13 @@ use crate::{CacheStats, RemovalCause};
 #[derive(Debug)]
 pub enum Claim {
     Keys {
-        keys: Vec<(Key, Share)>,
+        waiters: Vec<WaiterId>,
         /// The bulk calls that it made, which it sees to their end.
         calls: Vec<usize>,
-        purpose: Purpose,
     },
     Write(usize),
+    Update(usize),
     Nothing,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Share {
-    Known(Option<Value>),
-    Of(FlightId),
 }
 
 /// How a read's leftover keys reach a loader.
@@ -49,25 +49,19 @@ pub enum Route {
     OwnBulk,
 }
 
-#[derive(Debug)]
-struct Flight {
-    key: Key,
-    old: Option<Value>,
-    /// `invalidate_if` ran meanwhile, so this reload counts only while its entry lives.
-    needs_entry: bool,
-    answer: Option<Answer>,
-    fallback: Option<Value>,
-}
-
 pub struct Model<'a> {
     config: &'a Config,
     pub entries: Entries<'a>,
     pub writes: WriteOrder,
+    pub updates: Updates,
     pub stats: CacheStats,
     calls: Calls<'a>,
     flights: Vec<Flight>,
-    /// The flights that callers join, and whose values will be stored.
-    attached: BTreeMap<Key, FlightId>,
+    waiters: Vec<Waiter>,
+    /// The waiters that have something to act on, in order, until their caller is polled.
+    woken: Vec<WaiterId>,
+    /// Those of the caller that is being polled.
+    resuming: VecDeque<WaiterId>,
     /// When the window opened, and the misses in it.
     window: Option<(Millis, Vec<FlightId>)>,
     stale: Vec<Key>,
@@ -76,6 +70,7 @@ pub struct Model<'a> {
     changes: u64,
     /// By class of hash, since the cache tells no closer which key was changed.
     last_change: BTreeMap<u8, u64>,
+    last_change_of_tag: BTreeMap<&'static str, u64>,
     steps: VecDeque<Step>,
 }
 
@@ -88,7 +83,11 @@ impl<'a> Model<'a> {
             stats: CacheStats::default(),
             calls: Calls::new(&config.loading),
             flights: Vec::new(),
-            attached: BTreeMap::new(),
+            updates: Updates::default(),
+            waiters: Vec::new(),
+            woken: Vec::new(),
+            resuming: VecDeque::new(),
+            last_change_of_tag: BTreeMap::new(),
             window: None,
             stale: Vec::new(),
             reloads: Vec::new(),
@@ -102,24 +101,24 @@ impl<'a> Model<'a> {
     pub fn insert(&mut self, key: Key, value: Value) -> bool {
         let is_stored = !self.entries.panics(value);
         if is_stored {
-            self.overrule(key);
+            self.detach(key);
             self.entries.store(key, Some(value), Origin::User);
         }
         is_stored
     }
 
     pub fn invalidate(&mut self, key: Key) {
-        self.overrule(key);
+        self.detach(key);
         self.entries.remove(key, RemovalCause::Explicit);
     }
 
     pub fn invalidate_if(&mut self, condemns: impl Fn(&Value) -> bool) {
         for key in 0..KEYS {
             self.note_change(key);
-            match self.attached.get(&key).map(|&id| &mut self.flights[id]) {
-                Some(flight) if flight.old.is_some() => flight.needs_entry = true,
-                _ => drop(self.attached.remove(&key)),
-            }
+            self.change_phases(key, |phase| match phase {
+                Phase::Reloading | Phase::ReloadingIfKept => Phase::ReloadingIfKept,
+                _ => Phase::Detached,
+            });
             let entry = self.entries.all.get(&key);
             if entry.is_some_and(|entry| entry.value.as_ref().is_none_or(&condemns)) {
                 self.invalidate(key);
@@ -127,25 +126,50 @@ impl<'a> Model<'a> {
         }
     }
 
-    pub fn get_if_present(&mut self, key: Key) -> Option<Value> {
-        let value = self.entries.live_value(key);
-        match value {
-            Some(_) => self.hit(key),
-            None => self.stats.misses += 1,
+    pub fn invalidate_keys_if(&mut self, condemns: impl Fn(&Key) -> bool) {
+        (0..KEYS).for_each(|key| self.note_change(key));
+        (0..KEYS)
+            .filter(condemns)
+            .for_each(|key| self.invalidate(key));
+    }
+
+    pub fn invalidate_tag(&mut self, tag: &'static str) {
+        if !self.config.tagged {
+            return;
         }
+        self.changes += 1;
+        self.last_change_of_tag.insert(tag, self.changes);
+        for key in 0..KEYS {
+            let value = self.entries.all.get(&key).and_then(|entry| entry.value);
+            if value.is_some_and(|value| tags_of(key, &value).contains(&tag)) {
+                self.updates.change_phase(key, |_| Phase::Detached);
+                self.entries.remove(key, RemovalCause::Explicit);
+            }
+        }
+    }
+
+    pub fn remove(&mut self, key: Key) -> Option<Value> {
+        let value = self.entries.live_value(key);
+        self.invalidate(key);
         value
     }
 
-    pub fn ask(&mut self, given: &[Key], purpose: Purpose, route: Route) -> Claim {
-        let first_new = self.flights.len();
-        let mut keys = Vec::new();
-        for &key in given {
-            if keys.iter().all(|&(other, _)| other != key) {
-                let share = match purpose {
-                    Purpose::Miss => self.read(key),
-                    Purpose::Refresh => self.refresh(key),
-                };
-                keys.push((key, share));
+    pub fn get_if_present(&mut self, key: Key) -> Option<Value> {
+        let value = self.entries.live_value(key);
+        match value {
+            Some(_) => self.stats.hits += 1,
+            None => self.stats.misses += 1,
+        }
+        self.access(key);
+        value
+    }
+
+    pub fn ask(&mut self, given: &[Key], reader: Reader, route: Route) -> Claim {
+        let (first_new, purpose) = (self.flights.len(), reader.purpose());
+        let mut waiters = Vec::new();
+        for (position, key) in given.iter().enumerate() {
+            if !given[..position].contains(key) {
+                waiters.push(self.arrive(*key, reader));
             }
         }
         let started: Vec<_> = (first_new..self.flights.len()).collect();
@@ -161,25 +185,27 @@ impl<'a> Model<'a> {
             Route::OwnSingle | Route::OwnBulk => self.dispatch(&started, usize::MAX, purpose, now),
         };
         calls.retain(|_| matches!(route, Route::Bulk | Route::OwnBulk));
-        Claim::Keys {
-            keys,
-            calls,
-            purpose,
-        }
+        Claim::Keys { waiters, calls }
     }
 
-    /// Notes what the callers who have not left are waiting for.
-    pub fn set_waiting<'c>(&mut self, claims: impl Iterator<Item = &'c Claim>) {
-        let mut flights = std::collections::BTreeSet::new();
-        for claim in claims {
-            if let Claim::Keys { keys, .. } = claim {
-                flights.extend(keys.iter().filter_map(|(_, share)| match share {
-                    Share::Of(flight) => Some(flight),
-                    Share::Known(_) => None,
-                }));
+    /// Tells the queue of calls which flights somebody waits for.
+    pub fn note_awaited(&mut self) {
+        let ids = 0..self.flights.len();
+        let awaited = ids.filter(|&id| !self.flights[id].waiters.is_empty());
+        self.calls.set_awaited(awaited.collect());
+    }
+
+    /// The caller has been dropped.
+    pub fn leave(&mut self, claim: &Claim) {
+        match claim {
+            Claim::Keys { waiters, .. } => {
+                for flight in &mut self.flights {
+                    flight.waiters.retain(|id| !waiters.contains(id));
+                }
             }
+            Claim::Update(number) => self.updates.cancel(*number),
+            Claim::Write(_) | Claim::Nothing => {}
         }
-        self.calls.set_awaited(flights);
     }
 
     pub fn write(&mut self, items: Items) -> Claim {
@@ -199,8 +225,10 @@ impl<'a> Model<'a> {
     /// What the background task does once the caller's own part is over.
     pub fn start_reloads(&mut self) {
         for key in std::mem::take(&mut self.stale) {
-            if let Some(old) = self.entries.stale_value(key) {
-                let flight = self.start_flight(key, Some(old));
+            if let Some(old) = self.entries.stale_value(key)
+                && self.joinable(key).is_none()
+            {
+                let flight = self.start_flight(key, Some(old), None);
                 self.reloads.push(flight);
             }
         }
@@ -216,19 +244,10 @@ impl<'a> Model<'a> {
                 let failures = write.failures.iter().map(|&(key, _)| (key, first_error()));
                 write.has_ended.then(|| failures.collect())
             }
-            Claim::Keys {
-                keys,
-                calls,
-                purpose,
-            } => {
-                let answer = |share| match share {
-                    Share::Known(value) => Some(Ok(value)),
-                    Share::Of(id) => match self.flights[id].fallback {
-                        Some(old) if *purpose == Purpose::Miss => Some(Ok(Some(old))),
-                        _ => self.flights[id].answer,
-                    },
-                };
-                let answers = keys.iter().map(|&(key, share)| Some((key, answer(share)?)));
+            Claim::Update(number) => self.updates.reply_to(*number).map(|reply| vec![reply]),
+            Claim::Keys { waiters, calls } => {
+                let waiters = waiters.iter().map(|&id| &self.waiters[id]);
+                let answers = waiters.map(|waiter| Some((waiter.key, waiter.answer?)));
                 let have_ended = calls.iter().all(|&call| self.calls.all[call].has_ended);
                 answers.collect::<Option<_>>().filter(|_| have_ended)
             }
@@ -239,12 +258,12 @@ impl<'a> Model<'a> {
     pub fn loads_in_flight(&self) -> usize {
         self.calls.assert_settled(self.entries.now);
         assert_eq!(self.reloads, [0; 0], "reloads that were not started");
-        let open = self.flights.iter().filter(|f| f.answer.is_none());
+        let open = self.flights.iter().filter(|f| f.outcome.is_none());
         open.count()
     }
 
-    fn overrule(&mut self, key: Key) {
-        self.attached.remove(&key);
+    fn detach(&mut self, key: Key) {
+        self.change_phases(key, |_| Phase::Detached);
         self.note_change(key);
     }
 
@@ -254,59 +273,19 @@ impl<'a> Model<'a> {
         self.last_change.insert(class, self.changes);
     }
 
-    fn hit(&mut self, key: Key) {
-        self.stats.hits += 1;
+    /// Whether one of a value's tags has been invalidated since there had been so many changes.
+    fn has_invalidated_tag(&self, key: Key, value: &Value, since: u64) -> bool {
+        let is_invalidated = |tag| self.last_change_of_tag.get(tag) > Some(&since);
+        tags_of(key, value).into_iter().any(is_invalidated)
+    }
+
+    fn access(&mut self, key: Key) {
         if self.entries.live_value(key).is_some()
             && self.entries.access(key)
-            && !self.attached.contains_key(&key)
+            && self.joinable(key).is_none()
         {
             self.stale.push(key);
         }
-    }
-
-    fn read(&mut self, key: Key) -> Share {
-        if let Some(&entry) = self.entries.live(key) {
-            self.hit(key);
-            return Share::Known(entry.value);
-        }
-        self.stats.misses += 1;
-        if let Some(flight) = self.first_load(key) {
-            self.stats.coalesced_waits += 1;
-            self.calls.miss_joined(flight);
-        }
-        self.join_or_load(key)
-    }
-
-    fn refresh(&mut self, key: Key) -> Share {
-        match (self.entries.live_value(key), self.attached.get(&key)) {
-            (Some(_), Some(&flight)) => Share::Of(flight),
-            (Some(old), None) => Share::Of(self.start_flight(key, Some(old))),
-            (None, _) => self.join_or_load(key),
-        }
-    }
-
-    fn first_load(&self, key: Key) -> Option<FlightId> {
-        let flight = self.attached.get(&key).copied();
-        flight.filter(|&id| self.flights[id].old.is_none())
-    }
-
-    fn join_or_load(&mut self, key: Key) -> Share {
-        let flight = self.first_load(key);
-        Share::Of(flight.unwrap_or_else(|| self.start_flight(key, None)))
-    }
-
-    fn start_flight(&mut self, key: Key, old: Option<Value>) -> FlightId {
-        let id = self.flights.len();
-        self.stats.refreshes += u64::from(old.is_some());
-        self.attached.insert(key, id);
-        self.flights.push(Flight {
-            key,
-            old,
-            needs_entry: false,
-            answer: None,
-            fallback: None,
-        });
-        id
     }
 
     fn dispatch(

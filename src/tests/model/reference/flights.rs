@@ -1,0 +1,163 @@
+//! The model's flights: which of them count, and what each one's end does.
+
+use super::Model;
+use super::calls::FlightId;
+use super::entries::Origin;
+use super::waiters::WaiterId;
+use crate::ErrorKind;
+use crate::tests::model::program::{Key, Value};
+use crate::tests::model::source::Answer;
+
+/// What decides whether a flight or an update is stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    Loading,
+    Reloading,
+    /// `invalidate_if` ran meanwhile, so it counts only while its entry lives.
+    ReloadingIfKept,
+    /// A newer flight has started, so it counts only if the key has no value by its end.
+    Superseded,
+    Detached,
+}
+
+#[derive(Debug)]
+pub struct Flight {
+    pub key: Key,
+    pub old: Option<Value>,
+    pub phase: Phase,
+    /// The waiter that runs it in its own task, or whose turn it is to take it over.
+    pub runner: Option<WaiterId>,
+    /// How many changes the user had made when it began.
+    pub began: u64,
+    /// In order of arrival.
+    pub waiters: Vec<WaiterId>,
+    pub outcome: Option<Outcome>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Outcome {
+    Answered(Option<Value>),
+    /// The value has a tag that was invalidated while it loaded.
+    Invalidated(Value),
+    Failed {
+        kind: ErrorKind,
+        is_from_init: bool,
+        fallback: Option<Value>,
+    },
+    Abandoned,
+}
+
+impl Flight {
+    fn is_attached_to(&self, key: Key) -> bool {
+        self.key == key && self.outcome.is_none() && self.phase != Phase::Detached
+    }
+}
+
+impl Model<'_> {
+    pub(super) fn start_flight(
+        &mut self,
+        key: Key,
+        old: Option<Value>,
+        runner: Option<WaiterId>,
+    ) -> FlightId {
+        self.stats.refreshes += u64::from(old.is_some());
+        self.flights.push(Flight {
+            key,
+            old,
+            phase: old.map_or(Phase::Loading, |_| Phase::Reloading),
+            runner,
+            began: self.changes,
+            waiters: Vec::new(),
+            outcome: None,
+        });
+        self.flights.len() - 1
+    }
+
+    pub(super) fn joinable(&self, key: Key) -> Option<FlightId> {
+        let is_it = |f: &Flight| f.is_attached_to(key) && f.phase != Phase::Superseded;
+        self.flights.iter().position(is_it)
+    }
+
+    /// Applies to the key's flights and to its update.
+    pub(super) fn change_phases(&mut self, key: Key, change: impl Fn(Phase) -> Phase) {
+        for flight in self.flights.iter_mut().filter(|f| f.is_attached_to(key)) {
+            flight.phase = change(flight.phase);
+        }
+        self.updates.change_phase(key, change);
+    }
+
+    pub(super) fn land(&mut self, id: FlightId, mut answer: Answer) {
+        if matches!(answer, Ok(Some(value)) if self.entries.panics_weigher(value)) {
+            answer = Err(ErrorKind::Panicked);
+        }
+        let Flight {
+            key, phase, runner, ..
+        } = self.flights[id];
+        if let (Some(runner), Err(ErrorKind::Panicked | ErrorKind::Shutdown)) = (runner, answer) {
+            self.waiters[runner].answer = Some(Err(ErrorKind::Panicked));
+            self.flights[id].waiters.retain(|&other| other != runner);
+            if phase != Phase::Loading || !self.pass_on(id) {
+                self.end_flight(id, Outcome::Abandoned);
+            }
+            return;
+        }
+
+        let outcome = self.settle(id, answer).unwrap_or_else(|kind| {
+            if phase != Phase::Detached && self.entries.live(key).is_some() {
+                self.entries.back_off(key);
+            }
+            Outcome::Failed {
+                kind,
+                is_from_init: runner.is_some() && kind == ErrorKind::Load,
+                fallback: self.entries.fallback(key),
+            }
+        });
+        if phase == Phase::Loading && !matches!(answer, Ok(Some(_))) {
+            self.start_successor(id, outcome);
+        }
+        self.end_flight(id, outcome);
+    }
+
+    /// Stores an answer if its flight still counts.
+    fn settle(&mut self, id: FlightId, answer: Answer) -> Result<Outcome, ErrorKind> {
+        let (
+            Flight {
+                key, phase, began, ..
+            },
+            value,
+        ) = (&self.flights[id], answer?);
+        let (key, phase) = (*key, *phase);
+        if let Some(value) = value.filter(|value| self.has_invalidated_tag(key, value, *began)) {
+            return Ok(Outcome::Invalidated(value));
+        }
+        let has_value = self.entries.live_value(key).is_some();
+        let counts = match phase {
+            Phase::Loading | Phase::Reloading => true,
+            Phase::ReloadingIfKept => has_value,
+            Phase::Superseded => value.is_some() && !has_value,
+            Phase::Detached => false,
+        };
+        if counts {
+            if value.is_some_and(|value| self.entries.panics(value)) {
+                return Err(ErrorKind::Panicked);
+            }
+            if value.is_none() && phase != Phase::Loading {
+                self.note_change(key);
+            }
+            self.entries.store(key, value, Origin::Loader);
+            for other in self.flights.iter_mut().filter(|f| f.is_attached_to(key)) {
+                other.phase = match other.phase {
+                    Phase::Superseded => Phase::Detached,
+                    Phase::Loading => Phase::Reloading,
+                    phase => phase,
+                };
+            }
+        }
+        Ok(Outcome::Answered(value))
+    }
+
+    fn end_flight(&mut self, id: FlightId, outcome: Outcome) {
+        self.flights[id].outcome = Some(outcome);
+        self.woken.extend(&self.flights[id].waiters);
+    }
+}
