@@ -7,7 +7,7 @@
 use std::alloc::System;
 use std::fmt::Display;
 use std::future::pending;
-use std::panic::resume_unwind;
+use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -15,12 +15,12 @@ use std::time::{Duration, Instant};
 use futures::FutureExt;
 use larder::{
     AsyncBulkCacheLoader, AsyncCacheLoader, AsyncLoadingCache, Batch, BoxError, CacheBuilder,
-    CacheWriter, Error, ErrorKind, async_trait,
+    CacheWriter, Error, ErrorKind, Update, async_trait,
 };
 use stats_alloc::{INSTRUMENTED_SYSTEM, StatsAlloc};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::{JoinSet, yield_now};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 #[global_allocator]
 static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
@@ -30,6 +30,7 @@ const WORKERS: u64 = 4;
 const CALLERS: u64 = 128;
 const ROUNDS: u64 = 20;
 const KEYS: u64 = 100_000;
+const TENANTS: u64 = 1000;
 
 /// Large enough for the cache to be split among several locks, which is when it can overshoot.
 const MAXIMUM_WEIGHT: u64 = 1 << 17;
@@ -42,6 +43,7 @@ const LONGEST_BACKLOG: u64 = 5_000;
 /// Each load left to a stalled runtime holds a task, so callers start only so many in a round.
 const STALLED_LOADS_PER_CALLER: u64 = 50;
 
+const INJECTED_PANIC: &str = "an injected panic";
 const PATIENCE: Duration = Duration::from_secs(60);
 const MILLISECOND: Duration = Duration::from_millis(1);
 const MIB: f64 = (1 << 20) as f64;
@@ -68,7 +70,7 @@ fn one_in(chances: u32) -> bool {
 
 /// A panic that the panic hook does not print.
 fn panic_quietly() -> ! {
-    resume_unwind(Box::new("an injected panic"))
+    resume_unwind(Box::new(INJECTED_PANIC))
 }
 
 struct Payload {
@@ -89,6 +91,10 @@ fn value_for(key: u64) -> Value {
     LIVE_VALUES.fetch_add(1, Relaxed);
     let weight = fastrand::u64(1..=HEAVIEST);
     Arc::new(Payload { key, weight })
+}
+
+fn tenant_of(key: u64) -> String {
+    format!("tenant:{}", key % TENANTS)
 }
 
 /// Skewed, so that callers meet on some keys and miss on others.
@@ -156,6 +162,8 @@ impl CacheWriter<u64, Value> for Unreliable {
 enum Phase {
     SingleLoads,
     BatchedLoads,
+    /// There are more misses than the source is allowed to serve.
+    Overload,
     /// The cache's own runtime does not run until the round is over.
     StalledRuntime,
     SlowListener,
@@ -163,8 +171,9 @@ enum Phase {
 
 impl Phase {
     /// With their percentages of the operations.
-    const ALL: [(Self, u64); 4] = [
-        (Self::SingleLoads, 55),
+    const ALL: [(Self, u64); 5] = [
+        (Self::SingleLoads, 45),
+        (Self::Overload, 10),
         (Self::BatchedLoads, 20),
         (Self::StalledRuntime, 20),
         (Self::SlowListener, 5),
@@ -176,6 +185,8 @@ impl Phase {
         let options = CacheBuilder::from_spec(spec)?
             .maximum_weight(MAXIMUM_WEIGHT)
             .weigher(|_, value: &Value| value.weight)
+            // The second tag is never used again, so the index must free it with its entry.
+            .tags(|&key, _| [tenant_of(key), fastrand::u64(..).to_string()])
             .writer(Unreliable)
             .removal_listener(move |key, value, _| {
                 check_value(key, &value);
@@ -194,6 +205,12 @@ impl Phase {
                 .max_concurrent_loads(8)
                 .max_queued_loads(8)
                 .build_bulk(Unreliable),
+            Self::Overload => options
+                .max_concurrent_loads(2)
+                .max_queued_loads(32)
+                .failure_backoff(5 * MILLISECOND, 40 * MILLISECOND)
+                .stale_if_slow(10 * MILLISECOND)
+                .build(Unreliable),
             Self::StalledRuntime => options.runtime(stalled.handle().clone()).build(Unreliable),
             Self::SlowListener => options
                 .async_removal_listener(|_, _, _| async {
@@ -209,6 +226,12 @@ impl Phase {
 fn check_value(key: u64, value: &Value) {
     if value.key != key {
         fail(format_args!("key {key} has the value of key {}", value.key));
+    }
+}
+
+fn check_found(key: u64, found: Option<Value>) {
+    if let Some(value) = found {
+        check_value(key, &value);
     }
 }
 
@@ -235,21 +258,44 @@ fn operate_in_memory(cache: &Cache) {
     match fastrand::u32(..100) {
         _ if one_in(2_000_000) => cache.invalidate_all(),
         _ if one_in(200_000) => cache.invalidate_if(|other, _| other % 16 == key % 16),
+        _ if one_in(200_000) => cache.invalidate_keys_if(|other| other % 16 == key % 16),
+        _ if one_in(500) => cache.invalidate_tag(&tenant_of(key)),
         0..25 => cache.insert(key, value_for(key)),
-        25..30 => cache.invalidate(&key),
+        25..28 => cache.invalidate(&key),
+        28 => check_found(key, cache.remove(&key)),
+        29 => check_found(key, cache.remove_if(&key, |value| value.weight % 2 == 0)),
         30..35 => drop(cache.compute(key, |old| old.xor(Some(value_for(key))))),
-        _ => drop(
-            cache
-                .get_if_present(&key)
-                .inspect(|value| check_value(key, value)),
-        ),
+        _ => check_found(key, cache.get_if_present(&key)),
     }
+}
+
+/// Awaits a call whose user code runs in its caller. Such a call has no timeout, and passes a panic on.
+async fn in_caller(key: u64, call: impl Future<Output = Option<Value>>) {
+    match timeout(50 * MILLISECOND, AssertUnwindSafe(call).catch_unwind()).await {
+        Ok(Ok(found)) => check_found(key, found),
+        Ok(Err(panic)) if panic.downcast_ref() != Some(&INJECTED_PANIC) => {
+            fail("a caller got a panic that was not injected");
+        }
+        _ => {}
+    }
+}
+
+async fn change(key: u64, old: Option<Value>) -> Result<Update<Value>, BoxError> {
+    check_found(key, old);
+    Unreliable.query().await?;
+    Ok(match fastrand::u32(..4) {
+        0 => Update::Keep,
+        1 => Update::Remove,
+        _ => Update::Put(value_for(key)),
+    })
 }
 
 async fn operate(cache: &Cache) {
     let key = random_key();
     let keys = || [key, random_key(), random_key(), random_key()];
     let load = || async move { Unreliable.query().await.map(|()| value_for(key)) };
+    let init = async || cache.get_or_try_init(&key, load()).await.ok();
+    let update = async || cache.update(key, |old| change(key, old)).await.ok()?;
     let outcome = match fastrand::u32(..100) {
         0..20 => return operate_in_memory(cache),
         20..23 => {
@@ -273,6 +319,10 @@ async fn operate(cache: &Cache) {
             yield_now().await;
             return caller.abort();
         }
+        32..42 => return in_caller(key, init()).await,
+        42..44 => return in_caller(key, init()).now_or_never().unwrap_or(()),
+        44..47 => return in_caller(key, update()).await,
+        47 => return in_caller(key, update()).now_or_never().unwrap_or(()),
         _ => return check_read(key, cache.get(&key).await),
     };
     outcome.unwrap_or_else(|error| check_error(&error));
