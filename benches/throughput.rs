@@ -20,7 +20,7 @@ const ALL_KEYS: u64 = 1_000_000;
 
 type Case = (&'static str, &'static [usize], fn(&Runtime) -> Race<'_>);
 
-const CASES: [Case; 6] = [
+const CASES: [Case; 10] = [
     ("All hits", &[1, 2], all_hits),
     (
         "All hits, String keys, idle expiry, stats",
@@ -29,6 +29,10 @@ const CASES: [Case; 6] = [
     ),
     ("Mixed, ready loader", &[1, 2], mixed::<false>),
     ("Mixed, yielding loader", &[64], mixed::<true>),
+    ("Mixed, yielding, get_or_try_init", &[64], mixed_in_caller),
+    ("All hits, get_or_try_init", &[1], hits_in_caller),
+    ("Small cache, ready loader", &[2], small_cache),
+    ("Inserts only", &[2], inserts),
     ("One hot key", &[1, 2], hot_key),
     ("Pages of 100 hits", &[1], pages),
 ];
@@ -59,14 +63,11 @@ fn main() -> Result<(), BoxError> {
         }
     }
     // Keeps the one-task and two-task panels of a case side by side.
-    panels.sort_by_key(|panel| {
-        ["Mixed, yielding", "Pages"]
-            .iter()
-            .any(|lone| panel.title.starts_with(lone))
-    });
+    let is_lone = |title: &str| CASES.iter().any(|case| case.1.len() == 1 && title.starts_with(case.0));
+    panels.sort_by_key(|panel| is_lone(&panel.title));
     plot::bars(
         "throughput.svg",
-        "Millions of keys read a second (more is better)",
+        "Millions of keys a second (more is better)",
         &panels,
     )
 }
@@ -103,6 +104,79 @@ fn mixed<const YIELDS: bool>(runtime: &Runtime) -> Race<'_> {
         .enter(Larder::new::<YIELDS>(HOT_KEYS), warm_up())
         .enter(QuickCache::<YIELDS>::new(HOT_KEYS), warm_up())
         .enter(Moka::<YIELDS>::new(HOT_KEYS), warm_up())
+}
+
+fn mixed_in_caller(runtime: &Runtime) -> Race<'_> {
+    let warm_up = || zipf::keys(ALL_KEYS, 1.0, 2).take(ALL_KEYS as usize);
+    Race::new(runtime, zipf::keys(ALL_KEYS, 1.0, 1))
+        .enter(InCaller(Larder::new::<true>(HOT_KEYS)), warm_up())
+        .enter(QuickCache::<true>::new(HOT_KEYS), warm_up())
+        .enter(Moka::<true>::new(HOT_KEYS), warm_up())
+}
+
+fn hits_in_caller(runtime: &Runtime) -> Race<'_> {
+    Race::new(runtime, zipf::keys(HOT_KEYS, 1.0, 1))
+        .enter(InCaller(Larder::new::<true>(ROOMY)), 0..HOT_KEYS)
+        .enter(QuickCache::<true>::new(ROOMY), 0..HOT_KEYS)
+        .enter(Moka::<true>::new(ROOMY), 0..HOT_KEYS)
+}
+
+fn small_cache(runtime: &Runtime) -> Race<'_> {
+    Race::new(runtime, zipf::keys(10_000, 1.0, 1))
+        .enter(Larder::new::<false>(1000), 0..1000)
+        .enter(QuickCache::<false>::new(1000), 0..1000)
+        .enter(Moka::<false>::new(1000), 0..1000)
+}
+
+fn inserts(runtime: &Runtime) -> Race<'_> {
+    let warm_up = || zipf::keys(ALL_KEYS, 1.0, 2).take(ALL_KEYS as usize);
+    Race::new(runtime, zipf::keys(ALL_KEYS, 1.0, 1))
+        .enter(Inserts(Larder::new::<false>(HOT_KEYS)), warm_up())
+        .enter(Inserts(QuickCache::<false>::new(HOT_KEYS)), warm_up())
+        .enter(Inserts(Moka::<false>::new(HOT_KEYS)), warm_up())
+}
+
+/// larder, read through `get_or_try_init` with a load that yields.
+struct InCaller(Larder);
+
+impl Contender for InCaller {
+    const NAME: &str = Larder::NAME;
+
+    async fn get(&self, key: u64) -> u64 {
+        let load = async { Ok::<_, ()>(load::<true>(key).await) };
+        let value = self.0.0.get_or_try_init(&key, load).await;
+        value.expect("the load cannot fail")
+    }
+}
+
+/// A cache that takes each request as an insert.
+struct Inserts<C>(C);
+
+impl Contender for Inserts<Larder> {
+    const NAME: &str = Larder::NAME;
+
+    async fn get(&self, key: u64) -> u64 {
+        self.0.0.insert(key, key);
+        key
+    }
+}
+
+impl Contender for Inserts<QuickCache<false>> {
+    const NAME: &str = QuickCache::<false>::NAME;
+
+    async fn get(&self, key: u64) -> u64 {
+        self.0.0.insert(key, key);
+        key
+    }
+}
+
+impl Contender for Inserts<Moka<false>> {
+    const NAME: &str = Moka::<false>::NAME;
+
+    async fn get(&self, key: u64) -> u64 {
+        self.0.0.insert(key, key).await;
+        key
+    }
 }
 
 /// `get_all` of 100 keys, against the loop that a peer's user would write to get the same map.
