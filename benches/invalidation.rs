@@ -74,7 +74,9 @@ fn pauses() {
         ("growth", &fill),
         ("iter", &|| cache.iter().for_each(drop)),
         ("snapshot", &|| cache.snapshot().for_each(drop)),
-        ("invalidate_if", &|| cache.invalidate_if(|key, _| key % 2 == 0)),
+        ("invalidate_if", &|| {
+            cache.invalidate_if(|key, _| key % 2 == 0)
+        }),
         ("invalidate_all", &|| cache.invalidate_all()),
         ("growth again", &fill),
         ("invalidate_keys_if", &|| cache.invalidate_keys_if(|_| true)),

@@ -66,8 +66,12 @@ async fn emptied_caches() {
     println!("share of its memory that a cache of a million entries keeps");
     let ways: [(&str, fn(&Larder)); 3] = [
         ("invalidate_all", |cache| cache.0.invalidate_all()),
-        ("invalidate_keys", |cache| cache.0.invalidate_keys(0..MILLION)),
-        ("set_maximum(1000)", |cache| cache.0.policy().set_maximum(1000)),
+        ("invalidate_keys", |cache| {
+            cache.0.invalidate_keys(0..MILLION)
+        }),
+        ("set_maximum(1000)", |cache| {
+            cache.0.policy().set_maximum(1000)
+        }),
     ];
     for (name, empty) in ways {
         let region = Region::new(ALLOCATOR);

@@ -63,7 +63,11 @@ fn main() -> Result<(), BoxError> {
         }
     }
     // Keeps the one-task and two-task panels of a case side by side.
-    let is_lone = |title: &str| CASES.iter().any(|case| case.1.len() == 1 && title.starts_with(case.0));
+    let is_lone = |title: &str| {
+        CASES
+            .iter()
+            .any(|case| case.1.len() == 1 && title.starts_with(case.0))
+    };
     panels.sort_by_key(|panel| is_lone(&panel.title));
     plot::bars(
         "throughput.svg",

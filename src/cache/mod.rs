@@ -263,7 +263,7 @@ where
     }
 
     /// A fresh value, or else the probe with which to go on.
-    #[inline]
+    #[inline(always)]
     fn quick_hit<'a, Q>(&self, key: &'a Q) -> Result<V, Probe<'a, K, Q>>
     where
         K: Borrow<Q>,

@@ -73,13 +73,24 @@ impl Timeline {
     /// The time, if it is certainly before `deadline`. It may lag by a kernel tick.
     #[inline]
     pub(crate) fn now_if_before(&self, deadline: Nanos) -> Option<Nanos> {
-        if (self.use_coarse.load(Acquire) || self.has_no_runtime())
-            && let Some(reading) = kernel::coarse()
-        {
-            let roughly = self.place_kernel_reading(reading);
-            if roughly + COARSE_MARGIN < deadline {
-                return Some(roughly);
-            }
+        self.confirm_before(self.coarse_now(), deadline)
+    }
+
+    /// The first half of [`now_if_before`](Self::now_if_before), which a hit does while it waits for
+    /// its entry to come from memory. It gives [`NEVER`] if the coarse clock cannot be used.
+    #[inline]
+    pub(crate) fn coarse_now(&self) -> Nanos {
+        let reading = (self.use_coarse.load(Acquire) || self.has_no_runtime()).then(kernel::coarse);
+        reading
+            .flatten()
+            .map_or(NEVER, |reading| self.place_kernel_reading(reading))
+    }
+
+    /// The second half, which reads the exact clock unless `coarse` is well before `deadline`.
+    #[inline]
+    pub(crate) fn confirm_before(&self, coarse: Nanos, deadline: Nanos) -> Option<Nanos> {
+        if coarse < deadline.saturating_sub(COARSE_MARGIN) {
+            return Some(coarse);
         }
         Some(self.now()).filter(|&now| now < deadline)
     }

@@ -7,6 +7,7 @@
 
 use super::queues::Queue;
 use super::usage::{History, MAX_USES};
+use crate::util::prefetch::prefetch;
 
 const WAYS: usize = 8;
 /// The fingerprint of a free way.
@@ -117,6 +118,13 @@ impl Ghosts {
             queue,
             near_miss: evictions_ago <= residents / NEAR_DIVISOR,
         })
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u32) {
+        // A set can lie across two cache lines.
+        prefetch(&self.sets, self.set_of(hash));
+        prefetch(&self.sets, self.set_of(hash) + 1);
     }
 
     /// A copy for a policy with this many residents.

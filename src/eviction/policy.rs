@@ -169,6 +169,18 @@ impl EvictionPolicy {
         self.queues.validate(residents);
     }
 
+    /// Gets ready to admit or evict the key with this hash.
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u32) {
+        self.ghosts.prefetch(hash);
+    }
+
+    /// For each queue whose front has changed since the last call, its first two slots.
+    #[inline]
+    pub(crate) fn look_ahead(&mut self) -> [Option<[Slot; 2]>; 2] {
+        [Probation, Main].map(|queue| self.queues.look_ahead(queue))
+    }
+
     #[inline]
     fn probation_target(&self) -> u128 {
         self.share.of(self.weight())

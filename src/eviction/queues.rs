@@ -4,6 +4,7 @@
 //! clock hand passes an entry without changing a link.
 
 use crate::util::lists::{Slot, extend_to};
+use crate::util::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {
@@ -31,6 +32,8 @@ struct Ring {
     /// Meaningless while the ring is empty.
     front: Slot,
     len: u32,
+    /// The front when [`Queues::look_ahead`] last gave it.
+    announced: Slot,
     weight: u128,
 }
 
@@ -124,6 +127,19 @@ impl Queues {
         ring.len -= 1;
         ring.weight -= u128::from(weight);
         Some(queue)
+    }
+
+    /// If the front has changed since the last call: the front, and the slot behind it, whose node this
+    /// prefetches.
+    #[inline]
+    pub(super) fn look_ahead(&mut self, queue: Queue) -> Option<[Slot; 2]> {
+        let front = self.front(queue)?;
+        if std::mem::replace(&mut self.rings[queue as usize].announced, front) == front {
+            return None;
+        }
+        let next = self.nodes[front as usize].next;
+        prefetch(&self.nodes, next as usize);
+        Some([front, next])
     }
 
     /// Moves `slot` to the back of main.

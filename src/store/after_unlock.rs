@@ -3,10 +3,9 @@
 
 use smallvec::SmallVec;
 
-use super::records::Record;
 use super::removal::barrier::BarrierGuard;
 use super::removal::listeners::Removal;
-use super::{Key, RemovalCause, Store, Value};
+use super::{Key, KeyHash, RemovalCause, Store, Value};
 use crate::clock::{NEVER, Nanos};
 use crate::error::catch;
 use crate::expiry::sweep_time;
@@ -17,17 +16,21 @@ pub(super) type Removed<K, V> = (K, Option<(V, RemovalCause)>);
 
 /// Things whose destructors run the user's code, such as spans and errors.
 #[derive(Default)]
-pub(super) struct Deferred(Vec<Box<dyn Send>>);
+#[expect(
+    clippy::box_collection,
+    reason = "it is nearly always empty, and every change makes one"
+)]
+pub(super) struct Deferred(Option<Box<Vec<Box<dyn Send>>>>);
 
 impl Deferred {
     pub fn drop_later(&mut self, item: Option<impl Send + 'static>) {
         if let Some(item) = item {
-            self.0.push(Box::new(item));
+            self.0.get_or_insert_default().push(Box::new(item));
         }
     }
 
     fn drop_now(&mut self, cache: &str) {
-        for item in self.0.drain(..) {
+        for item in *self.0.take().unwrap_or_default() {
             warn_of_panic(catch(|| drop(item)), cache);
         }
     }
@@ -41,8 +44,8 @@ pub(super) struct AfterUnlock<'a, K: Key, V: Value> {
     pub removed: SmallVec<[Removed<K, V>; 1]>,
     pub barrier: Option<BarrierGuard>,
     pub deferred: Deferred,
-    /// The entry that was stored. Trimming spares it.
-    pub stored: Option<Record>,
+    /// The hash of the entry that was stored. Trimming spares it.
+    pub stored: Option<KeyHash>,
     pub wake_at: Nanos,
     pub needs_resize: bool,
     pub limits_negatives: bool,
@@ -86,7 +89,7 @@ impl<K: Key, V: Value> Drop for AfterUnlock<'_, K, V> {
             }
             store.listeners.start_delivery();
         }
-        if !self.deferred.0.is_empty() {
+        if self.deferred.0.is_some() {
             self.deferred.drop_now(store.label());
         }
     }
@@ -94,7 +97,7 @@ impl<K: Key, V: Value> Drop for AfterUnlock<'_, K, V> {
 
 impl<K: Key, V: Value> Store<K, V> {
     /// Tells the listeners of a removal, and drops its key and value. No lock may be held.
-    pub(super) fn dispose(&self, (key, removed): Removed<K, V>, barrier: &Option<BarrierGuard>) {
+    fn dispose(&self, (key, removed): Removed<K, V>, barrier: &Option<BarrierGuard>) {
         let disposed = catch(|| match removed {
             Some((value, cause)) => (self.listeners).notify(Removal { key, value, cause }, barrier),
             None => drop(key),

@@ -117,11 +117,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let jitter = meta.jitter(hash, row.written_at);
         let write_deadline = meta.write_deadline(row.kind, hash, row.written_at);
         let mut plan = Plan::new(writer, row, write_deadline);
-        plan.previous = match self.state.find(probe) {
-            Some(slot) if self.is_live_value(slot) => Previous::LiveValue(slot),
-            Some(slot) => Previous::Other(slot),
-            None => Previous::None,
-        };
+        plan.previous = self.previous(probe);
         let Some(loaded) = loaded else {
             return plan;
         };
@@ -135,6 +131,25 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             self.apply_expiry(&mut plan, &**expiry, (probe.key, &loaded.value), jitter);
         }
         plan
+    }
+
+    #[inline]
+    fn previous(&self, probe: &Probe<'_, K>) -> Previous {
+        let (store, state) = (self.store, &*self.state);
+        let Some((entry, bucket)) = state.values.find(probe) else {
+            state.meta.policy.prefetch(probe.hash.remixed());
+            return state
+                .find_negative(probe)
+                .map_or(Previous::None, Previous::Other);
+        };
+        let slot = state.values.slot_at(bucket);
+        state.meta.records.prefetch(slot);
+        // The entry alone can often show that it is live, which saves waiting for its record.
+        let has_one_deadline = store.has_plain_reads && store.lifetimes.after_access == NEVER;
+        match has_one_deadline && self.now.get() < entry.fresh_until || self.is_live_value(slot) {
+            true => Previous::LiveValue(slot),
+            false => Previous::Other(slot),
+        }
     }
 
     #[inline(never)]
@@ -169,7 +184,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
     /// Carries out a plan made in this same `Txn`, and returns the entry's slot if it is kept. It takes
     /// `value` if it has a use for it: one left behind is the caller's to drop, after the lock.
-    pub fn commit(&mut self, plan: Plan, key: K, value: &mut Option<V>) -> Option<Slot> {
+    pub fn commit(&mut self, plan: &Plan, key: K, value: &mut Option<V>) -> Option<Slot> {
         let store = self.store;
         if store.context.shutdown.is_closed() {
             self.discard(key);
@@ -217,11 +232,8 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             let scan_at = self.now.get().saturating_add(SCAN_PERIOD);
             self.after_unlock.wake_at = self.after_unlock.wake_at.min(scan_at);
         }
-        self.after_unlock.stored = Some(self.state.meta.records[slot]);
-        if uncharged > 0 {
-            self.make_room(uncharged, slot);
-        }
-        (self.state.meta.records.kind(slot) != Kind::Free).then_some(slot)
+        self.after_unlock.stored = Some(plan.row.hash);
+        (uncharged == 0 || self.make_room(uncharged, slot)).then_some(slot)
     }
 
     /// Commits a value that was checked against `mark` just before, and checks again now that it is in
@@ -229,14 +241,13 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
     pub fn commit_unless_invalidated(
         &mut self,
-        plan: Plan,
+        plan: &Plan,
         key: K,
         value: &mut Option<V>,
         mark: Option<&Mark>,
     ) -> bool {
-        let tags = mark.map(|_| plan.row.tags.clone());
         let slot = self.commit(plan, key, value);
-        let is_invalidated = tags.is_some_and(|tags| self.store.has_invalidated_tag(&tags, mark));
+        let is_invalidated = self.store.has_invalidated_tag(&plan.row.tags, mark);
         if let Some(slot) = slot.filter(|_| is_invalidated) {
             self.remove(slot, RemovalCause::Explicit);
         }
@@ -248,14 +259,14 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let now = self.now.get();
         let deadline = self.state.meta.write_deadline(Kind::Failure, hash, now);
         let row = negative_row(hash, Kind::Failure, now);
-        match self.commit(Plan::new(Writer::Loader, row, deadline), key, &mut None) {
+        match self.commit(&Plan::new(Writer::Loader, row, deadline), key, &mut None) {
             Some(slot) => drop(self.state.meta.failures.insert(slot, failure)),
             None => self.after_unlock.deferred.drop_later(Some(failure)),
         }
     }
 
     #[inline]
-    fn create(&mut self, plan: Plan, key: K, value: Option<V>, has_room: bool) -> Slot {
+    fn create(&mut self, plan: &Plan, key: K, value: Option<V>, has_room: bool) -> Slot {
         let (store, hash, kind) = (self.store, plan.row.hash, plan.row.kind);
         // A failure is never served by a read that holds the lock only for reading.
         let fresh_until = if kind == Kind::Failure {
@@ -265,7 +276,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         };
         self.index(&plan.row, &key, value.as_ref());
         let is_evictable = plan.row.weight > 0;
-        let slot = self.state.meta.records.allocate(plan.row);
+        let slot = self.state.meta.records.allocate(&plan.row);
         let usage = match plan.writer {
             Writer::Restore(worth) if is_evictable => {
                 let (policy, view) = self.state.policy_and_view();
@@ -300,15 +311,15 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     /// Swaps the value in place, so that the entry keeps its standing with the eviction policy.
     /// Returns the weight that it has gained.
     #[inline]
-    fn replace(&mut self, slot: Slot, plan: Plan, key: K, value: V) -> u64 {
+    fn replace(&mut self, slot: Slot, plan: &Plan, key: K, value: V) -> u64 {
         let store = self.store;
         // The new value enters the index before the old one leaves it, so that an invalidation of a
         // tag that both have cannot miss the entry.
         self.index(&plan.row, &key, Some(&value));
         self.forget_value(slot);
 
-        let tick = self.state.meta.policy.now();
-        let entry = self.state.entry_mut(slot);
+        let tick = self.state.tick;
+        let entry = self.state.values.get_mut(plan.row.hash, slot);
         entry.fresh_until = plan.fresh_until();
         if plan.writer == Writer::User {
             entry.usage.touch(tick);
@@ -319,7 +330,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         }
 
         let (old_weight, weight) = (self.state.meta.records.weight(slot), plan.row.weight);
-        self.state.meta.records.write(slot, plan.row);
+        self.state.meta.records.write(slot, &plan.row);
         self.report(key, old_value, old_weight, RemovalCause::Replaced);
         if weight != old_weight {
             self.reweigh(slot, old_weight);

@@ -16,7 +16,7 @@ impl<K: Key, V: Value> Store<K, V> {
 
     pub fn insert(&self, hash: KeyHash, key: K, value: V) {
         let segment = self.segments.of(hash.get());
-        segment.hint.prefetch::<K, V>(hash);
+        segment.hint.prefetch_for_change::<K, V>(hash);
         self.watch_for_contention(segment);
         let loaded = self.prepare(&key, value);
         self.insert_over(hash, key, loaded, None);
@@ -33,13 +33,17 @@ impl<K: Key, V: Value> Store<K, V> {
         let probe = self.keys.probe_hashed(&key, hash);
         // Declared before the lock is taken, so that a value that is not stored is dropped after it.
         let mut value;
+        // The clock is read first, while the table's memory is on its way, and not under the lock.
+        let now = self.now();
+        now.get();
         let mut txn = self.lock(hash);
+        txn.now = now;
         if expected.is_some_and(|version| version != txn.live_version(&probe)) {
             return false;
         }
         let plan = txn.plan_insert(&probe, &loaded);
         value = Some(loaded.value);
-        txn.commit(plan, key, &mut value);
+        txn.commit(&plan, key, &mut value);
         true
     }
 

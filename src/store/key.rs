@@ -21,6 +21,10 @@ impl<V: Clone + Send + Sync + 'static> Value for V {}
 /// 2^64 divided by the golden ratio: multiplying by it carries every bit up into the high ones.
 const MIXER: u64 = 0x9E37_79B9_7F4A_7C15;
 
+/// A bit in the middle of a hash, where it has no part in choosing a segment and little in choosing a
+/// bucket.
+const ALWAYS_SET: NonZeroU32 = NonZeroU32::new(1 << 17).unwrap();
+
 /// A key's hash, computed once per call. It is small enough to keep for each entry, so the store
 /// can find an entry again, and grow its tables, without running the user's `Hash`. It is never zero,
 /// so that an empty bucket needs no flag.
@@ -32,18 +36,23 @@ impl KeyHash {
     #[inline]
     fn new(hash: u64) -> Self {
         let product = u128::from(hash) * u128::from(MIXER);
-        let folded = (product >> 64) as u64 ^ product as u64;
-        Self::from_bits((folded >> 32) as u32 ^ folded as u32)
+        Self::from_bits((product >> 64) as u32 ^ (product >> 32) as u32)
     }
 
     #[inline]
     pub(super) fn from_bits(bits: u32) -> Self {
-        Self(NonZeroU32::new(bits).unwrap_or(NonZeroU32::MAX))
+        Self(ALWAYS_SET | bits)
     }
 
     #[inline]
     pub(super) fn get(self) -> u32 {
         self.0.get()
+    }
+
+    /// The hash as a segment's eviction policy needs it: without the bits that all its keys share.
+    #[inline]
+    pub(super) fn remixed(self) -> u32 {
+        self.wide() as u32
     }
 
     /// The hash spread over 64 bits, which vary even among the keys of one segment.

@@ -76,6 +76,8 @@ pub(crate) struct Store<K, V> {
     budget: Budget,
     /// No option makes a read do more than check and extend deadlines.
     has_plain_reads: bool,
+    /// Whether the settings give every value a time at which it stops being fresh.
+    has_deadlines: bool,
     has_loader: bool,
     lifetimes: Lifetimes,
     expiry: Option<Arc<dyn Expiry<K, V>>>,
@@ -110,11 +112,17 @@ impl<K: Key, V: Value> Store<K, V> {
         let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<(K, V, u64)>());
         let capacity = settings.initial_capacity.unwrap_or(0).min(most);
         first.values = Table::with_capacity(bound.min(capacity as u64) as usize);
+        let has_plain_reads = !sliding.custom && !sliding.last_read && weak.is_none();
         Self {
             segments: Segments::new(Segment::new(first)),
             sizing: Sizing::new(settings.concurrency_level),
             budget: Budget::new(settings.maximum(), hooks.weigher.is_some()),
-            has_plain_reads: !sliding.custom && !sliding.last_read && weak.is_none(),
+            has_plain_reads,
+            has_deadlines: [
+                lifetimes.after_write,
+                lifetimes.after_access,
+                lifetimes.until_refresh,
+            ] != [NEVER; 3],
             has_loader,
             lifetimes,
             weak,

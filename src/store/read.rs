@@ -39,37 +39,47 @@ pub(super) enum Read<V> {
 impl<K: Key, V: Value> Store<K, V> {
     /// The whole of a hit, unless an option has to look at the entry. `None` means "try the slow path",
     /// and is not a miss.
-    #[inline]
+    #[inline(always)]
     pub fn quick_hit<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
         self.try_hit(probe).ok()
     }
 
     /// The same, but the error says whether the key certainly has no entry.
-    #[inline]
+    #[inline(always)]
     fn try_hit<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Result<V, bool> {
         let segment = self.segments.of(probe.hash.get());
-        segment.hint.prefetch::<K, V>(probe.hash);
+        segment.hint.prefetch_for_read::<K, V>(probe.hash);
         self.watch_for_contention(segment);
         if !self.has_plain_reads {
             return Err(false);
         }
+        let timeline = &self.context.timeline;
+        let coarse = if self.has_deadlines {
+            timeline.coarse_now()
+        } else {
+            NEVER
+        };
         let state = segment.read();
-        let Some((entry, bucket)) = state.values.find(probe) else {
+        // Keys are compared by identity only if they are weak, and then reads are not plain.
+        let is_it = |key: &K| probe.key.equivalent(key);
+        let Some((entry, bucket)) = state.values.find_by(probe.hash, is_it) else {
+            segment.hint.prefetch_for_change::<K, V>(probe.hash);
             return Err(state.negatives.len() == 0 && state.range.contains(probe.hash.get()));
         };
-        let timeline = &self.context.timeline;
         if self.lifetimes.after_access != NEVER {
             let (idle, slot) = (
                 &state.meta.records.idle_deadlines,
                 state.values.slot_at(bucket),
             );
             let deadline = entry.fresh_until.min(idle.get(slot));
-            let now = timeline.now_if_before(deadline).ok_or(false)?;
+            let now = timeline.confirm_before(coarse, deadline).ok_or(false)?;
             idle.raise(slot, now.saturating_add(self.lifetimes.after_access));
         } else if entry.fresh_until != NEVER {
-            timeline.now_if_before(entry.fresh_until).ok_or(false)?;
+            timeline
+                .confirm_before(coarse, entry.fresh_until)
+                .ok_or(false)?;
         }
-        entry.usage.touch(state.meta.policy.now());
+        entry.usage.touch(state.tick);
         let value = entry.value.clone();
         drop(state);
         self.context.stats.add(Counter::Hits, 1);
@@ -79,7 +89,10 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Gets ready for a read or a write of the key with this hash.
     #[inline]
     pub fn prefetch(&self, hash: KeyHash) {
-        self.segments.of(hash.get()).hint.prefetch::<K, V>(hash);
+        self.segments
+            .of(hash.get())
+            .hint
+            .prefetch_for_read::<K, V>(hash);
     }
 
     /// The hits that [`quick_hit`](Self::quick_hit) leaves, and that still change nothing.
@@ -104,7 +117,7 @@ impl<K: Key, V: Value> Store<K, V> {
             Some((entry, _))
                 if (self.context.timeline.now_if_before(entry.fresh_until)).is_some() =>
             {
-                entry.usage.touch(state.meta.policy.now());
+                entry.usage.touch(state.tick);
                 Fresh::Absence
             }
             _ => Fresh::Miss,
@@ -146,7 +159,7 @@ impl<K: Key, V: Value> Store<K, V> {
         if records.sliding.last_read {
             records.last_reads.raise(slot, now);
         }
-        entry.usage.touch(state.meta.policy.now());
+        entry.usage.touch(state.tick);
         (entry.value.clone(), is_hastened)
     }
 

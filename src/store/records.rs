@@ -10,6 +10,7 @@ use super::key::KeyHash;
 use super::tags::{TagIndex, Tags};
 use crate::clock::{NEVER, Nanos};
 use crate::util::lists::{Slot, extend_to};
+use crate::util::prefetch::prefetch;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -66,6 +67,25 @@ pub(super) struct Row {
     pub deadlines: Deadlines,
 }
 
+impl Row {
+    #[inline]
+    fn record(&self, stores: u32) -> Record {
+        let [serial @ .., _] = stores.to_le_bytes();
+        Record {
+            written_at: self.written_at,
+            hash: self.hash,
+            kind: self.kind,
+            serial,
+        }
+    }
+
+    /// Whether it has the default in every column that a read does not move.
+    #[inline]
+    fn is_plain(&self) -> bool {
+        self.weight == 1 && self.cost == 1 && self.tags.is_empty() && self.deadlines.fixed == NEVER
+    }
+}
+
 /// Which of the times that reads move a cache needs. A read cannot make a column longer, so these
 /// columns cover every slot.
 #[derive(Clone, Copy)]
@@ -79,6 +99,8 @@ pub(super) struct Records {
     records: Vec<Record>,
     free: Vec<Slot>,
     stores: u32,
+    /// Whether any of the columns below is in use.
+    has_columns: bool,
     weights: Vec<u64>,
     costs: Vec<u64>,
     tags: Vec<Tags>,
@@ -96,6 +118,7 @@ impl Records {
             records: Vec::new(),
             free: Vec::new(),
             stores: 0,
+            has_columns: sliding.idle || sliding.custom || sliding.last_read,
             weights: Vec::new(),
             costs: Vec::new(),
             tags: Vec::new(),
@@ -138,6 +161,19 @@ impl Records {
     }
 
     #[inline]
+    pub fn prefetch(&self, slot: Slot) {
+        prefetch(&self.records, slot as usize);
+    }
+
+    /// How many stores the segment has had since that of this slot.
+    pub fn stores_since(&self, slot: Slot) -> u32 {
+        let [low, middle, high] = self[slot].serial;
+        self.stores
+            .wrapping_sub(u32::from_le_bytes([low, middle, high, 0]))
+            % (1 << 24)
+    }
+
+    #[inline]
     pub fn holds_value(&self, slot: Slot) -> bool {
         self.kind(slot) == Kind::Value
     }
@@ -159,6 +195,9 @@ impl Records {
 
     #[inline]
     pub fn deadlines(&self, slot: Slot) -> Deadlines {
+        if !self.has_columns {
+            return Deadlines::NONE;
+        }
         let fixed = self.fixed_deadlines.get(slot as usize);
         Deadlines {
             fixed: fixed.copied().unwrap_or(NEVER),
@@ -167,8 +206,10 @@ impl Records {
         }
     }
 
-    pub fn allocate(&mut self, row: Row) -> Slot {
-        let slot = self.free.pop().unwrap_or(self.slots().end);
+    /// Fills a free slot, and returns it.
+    #[inline]
+    pub fn allocate(&mut self, row: &Row) -> Slot {
+        let slot = self.free.pop().unwrap_or_else(|| self.add_slot(row));
         self.write(slot, row);
         if self.sliding.last_read {
             self.last_reads.write(slot, 0);
@@ -176,22 +217,26 @@ impl Records {
         slot
     }
 
-    /// Fills a slot that is in use, or the first one that has never been used.
+    fn add_slot(&mut self, row: &Row) -> Slot {
+        let slot = self.slots().end;
+        extend_to(&mut self.records, slot as usize, row.record(0));
+        slot
+    }
+
     #[inline]
-    pub fn write(&mut self, slot: Slot, row: Row) {
+    pub fn write(&mut self, slot: Slot, row: &Row) {
         self.stores = self.stores.wrapping_add(1);
-        let [serial @ .., _] = self.stores.to_le_bytes();
-        let record = Record {
-            written_at: row.written_at,
-            hash: row.hash,
-            kind: row.kind,
-            serial,
-        };
-        extend_to(&mut self.records, slot as usize, record);
-        self.records[slot as usize] = record;
+        self.records[slot as usize] = row.record(self.stores);
+        if self.has_columns || !row.is_plain() {
+            self.write_columns(slot, row);
+        }
+    }
+
+    fn write_columns(&mut self, slot: Slot, row: &Row) {
+        self.has_columns = true;
         set(&mut self.weights, slot, row.weight, 1);
         set(&mut self.costs, slot, row.cost, 1);
-        set(&mut self.tags, slot, row.tags, Tags::default());
+        set(&mut self.tags, slot, row.tags.clone(), Tags::default());
         set(&mut self.fixed_deadlines, slot, row.deadlines.fixed, NEVER);
         if self.sliding.idle {
             self.idle_deadlines.write(slot, row.deadlines.idle);
@@ -204,7 +249,9 @@ impl Records {
     #[inline]
     pub fn release(&mut self, slot: Slot) {
         self.records[slot as usize].kind = Kind::Free;
-        set(&mut self.tags, slot, Tags::default(), Tags::default());
+        if let Some(tags) = self.tags.get_mut(slot as usize) {
+            *tags = Tags::default();
+        }
         self.free.push(slot);
     }
 
@@ -218,7 +265,7 @@ impl Records {
     /// Copies a slot of `other` into a new slot, with its version unchanged.
     pub fn copy_from(&mut self, other: &Self, slot: Slot) -> Slot {
         let record = other[slot];
-        let copy = self.allocate(Row {
+        let copy = self.allocate(&Row {
             hash: record.hash,
             kind: record.kind,
             written_at: record.written_at,

@@ -218,7 +218,7 @@ fn redistribute<K, V>(segments: &mut [(&mut State<K, V>, HashRange)]) {
         let (meta, own_maps) = Metadata::gather(*range, &old);
         let values = meta.records.in_use().filter(|(_, r)| r.kind == Kind::Value);
         state.values = Table::with_capacity(values.count());
-        state.meta = meta;
+        (state.tick, state.meta) = (meta.policy.now(), meta);
         maps.push(own_maps);
     }
 

@@ -7,11 +7,11 @@ use smallvec::SmallVec;
 use super::key::{KeyHash, Probe};
 use super::loading::flights::Flights;
 use super::metadata::Metadata;
-use super::records::{Kind, Record, Records};
+use super::records::{Kind, Records};
 use super::removal::barrier::RemovalBarrier;
 use super::segments::HashRange;
 use super::table::{Entry, PrefetchHint, Table};
-use crate::eviction::{EvictionPolicy, Residents, Usage};
+use crate::eviction::{EvictionPolicy, Residents, Tick, Usage};
 use crate::util::lists::Slot;
 use crate::util::sync::acquire;
 
@@ -21,7 +21,7 @@ pub(super) type WriteGuard<'a, K, V> = RwLockWriteGuard<'a, State<K, V>>;
 /// The hint has a cache line to itself, so that it can be read while another core has the lock's line.
 #[repr(C)]
 pub(super) struct Segment<K, V> {
-    pub hint: crossbeam_utils::CachePadded<PrefetchHint>,
+    pub hint: PrefetchHint,
     /// New readers wait behind a waiting writer, so readers cannot hold off a change.
     state: RwLock<State<K, V>>,
 }
@@ -52,9 +52,12 @@ impl<K, V> Segment<K, V> {
 }
 
 /// A key has at most one entry, in either table.
+#[repr(C)]
 pub(super) struct State<K, V> {
-    pub range: HashRange,
+    /// A copy of the eviction policy's time, in the same cache line as all else that a hit reads.
+    pub tick: Tick,
     pub values: Table<K, V>,
+    pub range: HashRange,
     /// Absences and failures. They are kept apart so that a value needs no `Option`.
     pub negatives: Table<K, ()>,
     pub meta: Metadata,
@@ -67,6 +70,7 @@ pub(super) struct State<K, V> {
 impl<K, V> State<K, V> {
     pub fn new(range: HashRange, meta: Metadata) -> Self {
         Self {
+            tick: meta.policy.now(),
             range,
             values: Table::default(),
             negatives: Table::default(),
@@ -83,6 +87,7 @@ impl<K, V> State<K, V> {
         std::mem::swap(&mut taken.values, &mut self.values);
         std::mem::swap(&mut taken.negatives, &mut self.negatives);
         std::mem::swap(&mut taken.meta, &mut self.meta);
+        self.tick = self.meta.policy.now();
         taken
     }
 
@@ -91,9 +96,19 @@ impl<K, V> State<K, V> {
     pub fn find<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<Slot> {
         match self.values.find(probe) {
             Some((_, bucket)) => Some(self.values.slot_at(bucket)),
-            None if self.negatives.len() == 0 => None,
-            None => Some(self.negatives.slot_at(self.negatives.find(probe)?.1)),
+            None => self.find_negative(probe),
         }
+    }
+
+    #[inline]
+    pub fn find_negative<Q: Equivalent<K> + ?Sized>(
+        &self,
+        probe: &Probe<'_, K, Q>,
+    ) -> Option<Slot> {
+        if self.negatives.len() == 0 {
+            return None;
+        }
+        Some(self.negatives.slot_at(self.negatives.find(probe)?.1))
     }
 
     pub fn slots_with(&self, hash: KeyHash) -> SmallVec<[Slot; 4]> {
@@ -107,10 +122,10 @@ impl<K, V> State<K, V> {
         slots
     }
 
-    /// The slot that has this record, if the entry has not changed since.
-    pub fn slot_of(&self, record: Record) -> Option<Slot> {
-        let mut slots = self.slots_with(record.hash).into_iter();
-        slots.find(|&slot| self.meta.records[slot] == record)
+    /// Of the entries that have this hash, the one that was stored last.
+    pub fn newest_with(&self, hash: KeyHash) -> Option<Slot> {
+        let slots = self.slots_with(hash).into_iter();
+        slots.min_by_key(|&slot| self.meta.records.stores_since(slot))
     }
 
     /// The slot must hold a value.
@@ -177,6 +192,6 @@ impl<K, V> Residents for PolicyView<'_, K, V> {
     }
 
     fn hash(&self, slot: Slot) -> u32 {
-        self.records[slot].hash.wide() as u32
+        self.records[slot].hash.remixed()
     }
 }

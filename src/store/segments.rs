@@ -5,12 +5,13 @@
 //! one other, and removing the last merges it back. A segment never moves in memory, so finding one
 //! takes no lock.
 
-use std::sync::OnceLock;
+use std::hint::select_unpredictable;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, OnceLock};
 
-const CHUNKS: usize = 16;
-pub(super) const MAX_SEGMENTS: u32 = 1 << (CHUNKS - 1);
+const DIRECTORIES: usize = 16;
+pub(super) const MAX_SEGMENTS: u32 = 1 << (DIRECTORIES - 1);
 
 /// The hashes whose low bits are the same as a segment's index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,17 +72,18 @@ impl Cursor {
 
 pub(super) struct Segments<T> {
     count: AtomicU32,
-    /// Chunk `n` has the segments whose index is `n` bits long.
-    chunks: [OnceLock<Box<[T]>>; CHUNKS],
+    /// Directory `n` has the first `2^n` segments. A directory cannot grow under its readers, so each
+    /// doubling makes a new one, which shares the segments of the last.
+    directories: [OnceLock<Box<[Arc<T>]>>; DIRECTORIES],
 }
 
 impl<T> Segments<T> {
     pub fn new(first: T) -> Self {
-        let chunks: [OnceLock<Box<[T]>>; CHUNKS] = Default::default();
-        chunks[0].get_or_init(|| Box::new([first]));
+        let directories: [OnceLock<Box<[_]>>; DIRECTORIES] = Default::default();
+        directories[0].get_or_init(|| Box::new([Arc::new(first)]));
         Self {
             count: AtomicU32::new(1),
-            chunks,
+            directories,
         }
     }
 
@@ -98,45 +100,51 @@ impl<T> Segments<T> {
     /// The segment for `hash`. It can split or merge before its lock is taken, so check its range then.
     #[inline]
     pub fn of(&self, hash: u32) -> &T {
-        let count = self.count();
-        let mask = u32::MAX >> (count | 1).leading_zeros();
-        let index = hash & mask;
-        self.at(if index < count {
-            index
-        } else {
-            index & mask >> 1
-        })
+        let count = self.count() as usize;
+        let directory = self.directory(count);
+        let (index, half) = (hash as usize & (directory.len() - 1), directory.len() / 2);
+        &directory[select_unpredictable(index < count, index, index.wrapping_sub(half))]
     }
 
     /// The segment with this index, which must have been made.
-    #[inline]
     pub fn at(&self, index: u32) -> &T {
-        let (chunk, offset) = position(index);
-        &self.chunks[chunk].get().expect("the segment was made")[offset]
+        &self.directory(index as usize + 1)[index as usize]
     }
 
-    /// Makes sure that the segment with this index exists.
+    /// Makes sure that the segment with this index exists. Those before it must.
     pub fn make(&self, index: u32, make: impl Fn() -> T) -> &T {
-        let (chunk, offset) = position(index);
-        let fill = || (0..1_usize << chunk >> 1).map(|_| make()).collect();
-        &self.chunks[chunk].get_or_init(fill)[offset]
+        let index = index as usize;
+        let directory = self.directories[depth(index + 1)].get_or_init(|| {
+            let mut segments = self.directory(index).to_vec();
+            segments.resize_with(2 * segments.len(), || Arc::new(make()));
+            segments.into()
+        });
+        &directory[index]
     }
 
     /// Every segment that has been made, whether or not it is in use.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.chunks.iter().map_while(OnceLock::get).flatten()
+        let largest = self.directories.iter().map_while(OnceLock::get).last();
+        largest.into_iter().flatten().map(|segment| &**segment)
     }
+
+    /// The smallest directory that has `count` segments.
+    #[inline]
+    fn directory(&self, count: usize) -> &[Arc<T>] {
+        let directory = self.directories[depth(count)].get();
+        directory.expect("the directory was made")
+    }
+}
+
+/// The number of bits that it takes to name one of `count` segments.
+#[inline]
+fn depth(count: usize) -> usize {
+    ((2 * count - 1) | 1).ilog2() as usize % DIRECTORIES
 }
 
 /// The segment that the one with this index, which is not zero, splits from and merges into.
 pub(super) fn parent_of(index: u32) -> u32 {
     index - (1 << index.ilog2())
-}
-
-#[inline]
-fn position(index: u32) -> (usize, usize) {
-    let bits = (2 * index + 1).ilog2();
-    (bits as usize % CHUNKS, (index - (1 << bits >> 1)) as usize)
 }
 
 #[cfg(test)]

@@ -169,6 +169,6 @@ impl<K: Key, V: Value> Store<K, V> {
             return false;
         }
         value = Some(loaded.value);
-        txn.commit_unless_invalidated(plan, key, &mut value, tag_mark)
+        txn.commit_unless_invalidated(&plan, key, &mut value, tag_mark)
     }
 }

@@ -1,9 +1,11 @@
 //! A segment's hash table: open addressing with linear probing.
 //!
-//! A general-purpose table would do, but for three things. Its size is a power of two, and under
-//! constant eviction its tombstones double that, while this one grows by a third and has none. It does
-//! not say where a key will be, so that cannot be prefetched before the lock is taken. And it keeps
-//! tags apart from the entries, which costs a hit a second cache line.
+//! A general-purpose table would do, but for two things. Its size is a power of two, and under constant
+//! eviction its tombstones double that, while this one grows by a third and has none. And it does not
+//! say where a key will be, so that cannot be prefetched before the lock is taken.
+//!
+//! As in Google's SwissTable, each bucket has a byte with seven bits of its hash, and a search compares
+//! eight of those at once. That leaves it few branches for the processor to mispredict.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -29,14 +31,18 @@ pub(super) struct Entry<K, T> {
     pub usage: Usage,
 }
 
+/// The fields that a hit reads come first, so that they share a cache line with the segment's lock.
+#[repr(C)]
 pub(super) struct Table<K, T> {
     /// An entry is at its home bucket or after it, with no empty bucket in between. A run of entries
-    /// that reaches the end makes the vector longer, rather than wrapping around.
-    buckets: Vec<Option<Entry<K, T>>>,
-    /// The slot of each bucket's entry. Most hits do not need it, so it is kept out of their way.
-    slots: Vec<Slot>,
+    /// that reaches the end makes the table longer, rather than wrapping around.
+    buckets: Box<[Option<Entry<K, T>>]>,
+    /// The fingerprint of each bucket's entry, or zero. It has [`GROUP`] more zeroes at its end.
+    fingerprints: Box<[u8]>,
     /// How many of the buckets can be an entry's home.
     homes: usize,
+    /// The slot of each bucket's entry. Most hits do not need it, so it is kept out of their way.
+    slots: Box<[Slot]>,
     len: usize,
 }
 
@@ -46,11 +52,53 @@ fn home(hash: KeyHash, homes: usize) -> usize {
     ((u64::from(hash.get()) * homes as u64) >> 32) as usize
 }
 
+/// Seven bits that are neither among the first to choose the bucket, nor the segment.
+#[inline]
+fn fingerprint(hash: KeyHash) -> u8 {
+    (hash.get() >> 10) as u8 | 0x80
+}
+
+const GROUP: usize = 8;
+const LOW_BITS: u64 = u64::from_le_bytes([0x01; GROUP]);
+const HIGH_BITS: u64 = u64::from_le_bytes([0x80; GROUP]);
+
+/// The fingerprints of [`GROUP`] buckets in a row. Its methods mark a bucket by the high bit of its byte.
+#[derive(Clone, Copy)]
+struct Group(u64);
+
+impl Group {
+    #[inline]
+    fn at(fingerprints: &[u8], bucket: usize) -> Self {
+        let bytes = fingerprints
+            .get(bucket..bucket + GROUP)
+            .and_then(<[u8]>::first_chunk);
+        Self(bytes.map_or(0, |&bytes| u64::from_le_bytes(bytes)))
+    }
+
+    /// It may mark a few buckets too many, but never an empty one.
+    #[inline]
+    fn matching(self, fingerprint: u8) -> u64 {
+        let differences = self.0 ^ (LOW_BITS * u64::from(fingerprint));
+        differences.wrapping_sub(LOW_BITS) & !differences & HIGH_BITS
+    }
+
+    #[inline]
+    fn empty(self) -> u64 {
+        !self.0 & HIGH_BITS
+    }
+}
+
+#[inline]
+fn first_marked(marks: u64) -> usize {
+    marks.trailing_zeros() as usize / 8
+}
+
 impl<K, T> Default for Table<K, T> {
     fn default() -> Self {
         Self {
-            buckets: Vec::new(),
-            slots: Vec::new(),
+            buckets: Box::default(),
+            fingerprints: Box::default(),
+            slots: Box::default(),
             homes: 0,
             len: 0,
         }
@@ -65,14 +113,12 @@ impl<K, T> Table<K, T> {
         }
         let homes = count * 7 / 4 + 4;
         let capacity = homes + (homes / 8).min(16);
-        let mut buckets = Vec::with_capacity(capacity);
-        buckets.resize_with(capacity, || None);
-        Self {
-            buckets,
-            slots: vec![0; capacity],
+        let mut table = Self {
             homes,
-            len: 0,
-        }
+            ..Self::default()
+        };
+        table.set_length(capacity);
+        table
     }
 
     #[inline]
@@ -86,13 +132,33 @@ impl<K, T> Table<K, T> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let mut bucket = home(probe.hash, self.homes);
+        self.find_by(probe.hash, |key| probe.matches(key))
+    }
+
+    #[inline(always)]
+    pub fn find_by(
+        &self,
+        hash: KeyHash,
+        is_it: impl Fn(&K) -> bool,
+    ) -> Option<(&Entry<K, T>, usize)> {
+        let mut start = home(hash, self.homes);
         loop {
-            let entry = self.buckets.get(bucket)?.as_ref()?;
-            if entry.hash == probe.hash && probe.matches(&entry.key) {
-                return Some((entry, bucket));
+            let group = Group::at(&self.fingerprints, start);
+            let mut candidates = group.matching(fingerprint(hash));
+            while candidates != 0 {
+                let bucket = start + first_marked(candidates);
+                if let Some(Some(entry)) = self.buckets.get(bucket)
+                    && entry.hash == hash
+                    && is_it(&entry.key)
+                {
+                    return Some((entry, bucket));
+                }
+                candidates &= candidates - 1;
             }
-            bucket += 1;
+            if group.empty() != 0 {
+                return None;
+            }
+            start += GROUP;
         }
     }
 
@@ -149,11 +215,13 @@ impl<K, T> Table<K, T> {
         while let Some(Some(entry)) = self.buckets.get(bucket) {
             if home(entry.hash, self.homes) <= gap {
                 self.buckets.swap(gap, bucket);
+                self.fingerprints[gap] = self.fingerprints[bucket];
                 self.slots[gap] = self.slots[bucket];
                 gap = bucket;
             }
             bucket += 1;
         }
+        self.fingerprints[gap] = 0;
         removed
     }
 
@@ -176,24 +244,24 @@ impl<K, T> Table<K, T> {
     #[inline]
     fn place(&mut self, slot: Slot, entry: Entry<K, T>) {
         let mut bucket = home(entry.hash, self.homes);
-        while let Some(Some(_)) = self.buckets.get(bucket) {
-            bucket += 1;
+        while Group::at(&self.fingerprints, bucket).empty() == 0 {
+            bucket += GROUP;
         }
+        bucket += first_marked(Group::at(&self.fingerprints, bucket).empty());
         if bucket == self.buckets.len() {
-            self.lengthen();
+            self.set_length(2 * bucket - self.homes + 2);
         }
+        self.fingerprints[bucket] = fingerprint(entry.hash);
         self.buckets[bucket] = Some(entry);
         self.slots[bucket] = slot;
         self.len += 1;
     }
 
     #[cold]
-    fn lengthen(&mut self) {
-        let more = self.buckets.len() - self.homes + 2;
-        self.buckets.reserve_exact(more);
-        self.slots.reserve_exact(more);
-        self.buckets.resize_with(self.buckets.len() + more, || None);
-        self.slots.resize(self.buckets.len(), 0);
+    fn set_length(&mut self, buckets: usize) {
+        lengthen(&mut self.buckets, buckets, || None);
+        lengthen(&mut self.fingerprints, buckets + GROUP, u8::default);
+        lengthen(&mut self.slots, buckets, Slot::default);
     }
 
     #[cold]
@@ -205,33 +273,62 @@ impl<K, T> Table<K, T> {
     }
 }
 
+fn lengthen<T>(items: &mut Box<[T]>, length: usize, fill: impl FnMut() -> T) {
+    let mut longer = std::mem::take(items).into_vec();
+    longer.reserve_exact(length - longer.len());
+    longer.resize_with(length, fill);
+    *items = longer.into_boxed_slice();
+}
+
 const IN_USE: &str = "a slot in use has an entry";
 
 /// Where a table's buckets were last seen, so that one can be prefetched before the table's lock is
 /// taken. A hint that is out of date costs only time.
 #[derive(Default)]
+#[repr(align(64))]
 pub(super) struct PrefetchHint {
-    address: AtomicUsize,
+    buckets: AtomicUsize,
+    fingerprints: AtomicUsize,
+    slots: AtomicUsize,
     homes: AtomicUsize,
 }
 
 impl PrefetchHint {
     #[inline]
     pub fn update<K, T>(&self, table: &Table<K, T>) {
-        let address = table.buckets.as_ptr().addr();
-        if (self.address.load(Relaxed), self.homes.load(Relaxed)) != (address, table.homes) {
-            self.address.store(address, Relaxed);
+        let buckets = table.buckets.as_ptr().addr();
+        if (self.buckets.load(Relaxed), self.homes.load(Relaxed)) != (buckets, table.homes) {
+            self.buckets.store(buckets, Relaxed);
+            (self.fingerprints).store(table.fingerprints.as_ptr().addr(), Relaxed);
+            self.slots.store(table.slots.as_ptr().addr(), Relaxed);
             self.homes.store(table.homes, Relaxed);
         }
     }
 
     /// Prefetches where a search for `hash` begins. The entry is there, or seldom far behind.
     #[inline]
-    pub fn prefetch<K, T>(&self, hash: KeyHash) {
-        let offset = home(hash, self.homes.load(Relaxed)) * size_of::<Option<Entry<K, T>>>();
-        let address = self.address.load(Relaxed).wrapping_add(offset);
-        prefetch_address(address);
-        prefetch_address(address.wrapping_add(CACHE_LINE));
+    pub fn prefetch_for_read<K, T>(&self, hash: KeyHash) {
+        self.prefetch_buckets(hash, size_of::<Option<Entry<K, T>>>(), 3);
+    }
+
+    /// Prefetches what it takes to add, change or remove the entry for `hash`.
+    #[inline]
+    pub fn prefetch_for_change<K, T>(&self, hash: KeyHash) {
+        let home = self.prefetch_buckets(hash, size_of::<Option<Entry<K, T>>>(), 4);
+        prefetch_address(
+            self.slots
+                .load(Relaxed)
+                .wrapping_add(home * size_of::<Slot>()),
+        );
+    }
+
+    #[inline]
+    fn prefetch_buckets(&self, hash: KeyHash, bucket_size: usize, lines: usize) -> usize {
+        let home = home(hash, self.homes.load(Relaxed));
+        let address = self.buckets.load(Relaxed).wrapping_add(home * bucket_size);
+        prefetch_address(self.fingerprints.load(Relaxed).wrapping_add(home));
+        (0..lines).for_each(|line| prefetch_address(address.wrapping_add(line * CACHE_LINE)));
+        home
     }
 }
 

@@ -46,6 +46,11 @@ impl Tags {
         Self((!ids.is_empty()).then(|| ids.into()))
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     pub fn contains(&self, tag: TagId) -> bool {
         self.ids().binary_search(&tag).is_ok()
     }
@@ -97,7 +102,7 @@ impl TagIndex {
     pub fn hashes(&self, tag: TagId, after: Option<KeyHash>) -> Vec<KeyHash> {
         let start = match after {
             Some(hash) => Bound::Excluded((tag, hash)),
-            None => Bound::Included((tag, KeyHash::from_bits(1))),
+            None => Bound::Included((tag, KeyHash::from_bits(0))),
         };
         let end = Bound::Included((tag, KeyHash::from_bits(u32::MAX)));
         let stripe = self.stripe(tag).lock();

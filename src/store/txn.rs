@@ -208,6 +208,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     }
 
     /// Hands a value that has left the cache to the listeners, once the lock is released.
+    #[inline]
     pub fn report(&mut self, key: K, value: V, weight: u64, cause: RemovalCause) {
         self.store.count_removal(cause, weight);
         if self.store.removals_matter() {

@@ -50,7 +50,7 @@ impl<K: Key, V: Value> OpenUpdate<'_, K, V> {
             Some(loaded) => {
                 let plan = txn.plan_insert(&probe, loaded);
                 value = new.map(|loaded| loaded.value);
-                txn.commit_unless_invalidated(plan, flight.key, &mut value, mark)
+                txn.commit_unless_invalidated(&plan, flight.key, &mut value, mark)
             }
         }
     }

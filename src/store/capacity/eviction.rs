@@ -5,7 +5,6 @@
 //! the segments in turn before it returns. So the overshoot is at most one entry per writer.
 
 use crate::eviction::{Residents, Usage};
-use crate::store::records::Record;
 use crate::store::txn::Txn;
 use crate::store::{Key, KeyHash, RemovalCause, Store, Value};
 use crate::util::lists::Slot;
@@ -25,10 +24,12 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
     pub(in crate::store) fn admit(&mut self, slot: Slot, is_full: bool) -> Usage {
         let (policy, view) = self.state.policy_and_view();
-        match view.weight(slot) {
+        let usage = match view.weight(slot) {
             0 => Usage::default(),
             weight => policy.admit(slot, view.hash(slot), weight, is_full, &view),
-        }
+        };
+        self.state.tick = self.state.meta.policy.now();
+        usage
     }
 
     /// Tells the policy that a value's weight has changed from `old`.
@@ -40,18 +41,20 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         }
     }
 
-    /// Charges `owed` to the budget, evicting other entries than `newcomer` to pay for it.
-    pub(in crate::store) fn make_room(&mut self, mut owed: u64, newcomer: Slot) {
+    /// Charges `owed` to the budget, evicting other entries than `newcomer` to pay for it. Returns whether
+    /// the newcomer is kept.
+    pub(in crate::store) fn make_room(&mut self, mut owed: u64, newcomer: Slot) -> bool {
         let budget = &self.store.budget;
         while owed > 0 && !budget.try_charge(owed) {
             if !self.should_evict_here(newcomer) && budget.overdraw(owed) {
-                return;
+                return true;
             }
             if !self.has_candidates(Some(newcomer)) {
                 // The total would overflow, so the newcomer goes, and only what it paid is refunded.
                 let weight = self.state.meta.records.weight(newcomer);
                 budget.refund(weight - owed);
-                return self.evict(newcomer);
+                self.evict(newcomer);
+                return false;
             }
             if let Some(victim) = self.step(Some(newcomer)) {
                 let freed = self.state.meta.records.weight(victim);
@@ -59,6 +62,21 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
                 budget.refund(freed.saturating_sub(owed));
                 owed = owed.saturating_sub(freed);
             }
+        }
+        self.prefetch_next_victims();
+        true
+    }
+
+    /// A victim is cold, and so is all that is known of it. Waiting for that memory would be a large
+    /// part of a miss. It is fetched over two evictions, since the record says where the entry is.
+    #[inline]
+    fn prefetch_next_victims(&mut self) {
+        let meta = &mut self.state.meta;
+        for [next, after_next] in meta.policy.look_ahead().into_iter().flatten() {
+            let hash = meta.records[next].hash;
+            meta.policy.prefetch(hash.remixed());
+            self.segment.hint.prefetch_for_change::<K, V>(hash);
+            meta.records.prefetch(after_next);
         }
     }
 
@@ -109,7 +127,7 @@ impl<K: Key, V: Value> Store<K, V> {
     /// It visits hashes in order rather than segments, so a segment that has twice the range of
     /// another gets twice the turns.
     #[cold]
-    pub(in crate::store) fn trim(&self, newcomer: Option<Record>) {
+    pub(in crate::store) fn trim(&self, newcomer: Option<KeyHash>) {
         let mut hash = self.budget.advance_hand();
         for spared in [newcomer, None] {
             let mut empty_handed = 0;
@@ -130,9 +148,9 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Moves one segment's hand one step, if it is due. Returns whether it has anything to evict.
-    fn trim_step(&self, hash: u32, spared: Option<Record>) -> bool {
+    fn trim_step(&self, hash: u32, spared: Option<KeyHash>) -> bool {
         let mut txn = self.lock_range(hash);
-        let spared = spared.and_then(|record| txn.state.slot_of(record));
+        let spared = spared.and_then(|hash| txn.state.newest_with(hash));
         if !txn.has_candidates(spared) {
             return false;
         }
@@ -167,7 +185,7 @@ impl<K: Key, V: Value> Store<K, V> {
             let mut txn = self.lock_range(hash);
             // This loop is what a resize would call, so calling it again could nest without limit.
             txn.after_unlock.limits_negatives = false;
-            let anywhere = KeyHash::from_bits(KeyHash::from_bits(hash).wide() as u32);
+            let anywhere = KeyHash::from_bits(KeyHash::from_bits(hash).remixed());
             empty_handed += 1;
             if let Some(slot) = txn.state.negatives.slot_near(anywhere) {
                 txn.remove(slot, RemovalCause::Size);

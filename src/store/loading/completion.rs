@@ -218,7 +218,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
             }
             Ok(loaded) => match catch(|| self.plan_answer(&probe, phase, loaded.as_ref())) {
                 Ok(Some(plan)) => {
-                    return match self.commit_unless_invalidated(plan, key, copy, tag_mark) {
+                    return match self.commit_unless_invalidated(&plan, key, copy, tag_mark) {
                         true => Settled::Answered,
                         false => Settled::Invalidated,
                     };

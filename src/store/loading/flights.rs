@@ -292,6 +292,16 @@ impl<K, V> Flights<K, V> {
         self.put(flight);
     }
 
+    /// Detaches the flights of every key that has this hash.
+    pub fn detach_hash(&mut self, hash: KeyHash) {
+        while let Some(flight) = self
+            .attached
+            .find(hash.wide(), |flight| flight.id.hash == hash)
+        {
+            self.detach(flight.id);
+        }
+    }
+
     pub fn detach_all(&mut self) {
         self.change_phases(|_| Phase::Detached);
     }

@@ -100,6 +100,7 @@ impl<K: Key, V: Value> Store<K, V> {
             Read::Vacant => None,
         };
         counted(Counter::Misses);
+        txn.state.meta.policy.prefetch(probe.hash.remixed());
         if let Some(outcome) = slot.and_then(|slot| txn.outcome_of_backoff(slot, reader)) {
             return Lookup::Known(outcome);
         }

@@ -34,7 +34,7 @@ impl<K: Key, V: Value> Store<K, V> {
         {
             let plan = txn.plan(&probe, Some(&loaded), Writer::Loader);
             value = Some(loaded.value);
-            txn.commit_unless_invalidated(plan, key, &mut value, batch.tags.as_ref());
+            txn.commit_unless_invalidated(&plan, key, &mut value, batch.tags.as_ref());
         }
     }
 
@@ -49,7 +49,7 @@ impl<K: Key, V: Value> Store<K, V> {
         }
         let plan = txn.plan_insert(&probe, &loaded);
         value = Some(loaded.value);
-        txn.commit_unless_invalidated(plan, copy, &mut value, start.tags.as_ref());
+        txn.commit_unless_invalidated(&plan, copy, &mut value, start.tags.as_ref());
     }
 
     fn is_current(&self, hash: KeyHash, loaded: &Loaded<V>, start: &BatchStart) -> bool {

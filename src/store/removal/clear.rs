@@ -1,9 +1,11 @@
-//! Removing every entry. A segment's lock is held only to swap its contents for empty ones.
+//! Removing every entry.
+//!
+//! With no listener, a segment's lock is held only to swap its contents for empty ones. With one, the
+//! entries go one at a time, so that it is told of each as it would be by `invalidate`.
 
 use crate::error::catch;
 use crate::store::after_unlock::warn_of_panic;
-use crate::store::metadata::Now;
-use crate::store::removal::barrier::BarrierGuard;
+use crate::store::scan::Scan;
 use crate::store::segment::State;
 use crate::store::segments::Cursor;
 use crate::store::{Key, RemovalCause, Store, Value};
@@ -35,6 +37,30 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     fn clear(&self, detaches_flights: bool) {
+        if self.listeners.any() && !self.context.shutdown.is_closed() {
+            self.remove_one_by_one(detaches_flights);
+        } else {
+            self.swap_out_segments(detaches_flights);
+        }
+        if let Some(weak) = &self.weak {
+            weak.shrink();
+        }
+    }
+
+    fn remove_one_by_one(&self, detaches_flights: bool) {
+        let mut scan = Scan::with_flights();
+        while let Some(hash) = self.next_hash(&mut scan) {
+            let mut txn = self.lock(hash);
+            if detaches_flights {
+                txn.state.flights.detach_hash(hash);
+            }
+            for slot in txn.state.slots_with(hash) {
+                txn.remove(slot, RemovalCause::Explicit);
+            }
+        }
+    }
+
+    fn swap_out_segments(&self, detaches_flights: bool) {
         let mut cursor = Cursor::default();
         while let Some(hash) = cursor.hash() {
             let mut state = self.write_segment(hash).1;
@@ -48,68 +74,53 @@ impl<K: Key, V: Value> Store<K, V> {
             self.budget
                 .count_negatives(-(taken.negatives.len() as isize));
             self.sizing.report(&mut state.reported_len, 0);
-            let barrier = self.removals_matter().then(|| state.barrier.guard());
+            // `clean_up` waits for this, until the values have been dropped.
+            let _barrier = self.removals_matter().then(|| state.barrier.guard());
             drop(state);
-            self.dispose_of_all(taken, &barrier);
+            self.drop_entries(taken);
         }
         if !self.context.shutdown.is_closed() {
             self.adjust_segment_count();
         }
-        if let Some(weak) = &self.weak {
-            weak.shrink();
-        }
     }
 
-    fn dispose_of_all(&self, taken: State<K, V>, barrier: &Option<BarrierGuard>) {
-        let (now, is_open) = (self.now(), !self.context.shutdown.is_closed());
-        let causes = self.causes(&taken, &now, is_open);
+    fn drop_entries(&self, taken: State<K, V>) {
+        if self.context.stats.is_enabled() && !self.context.shutdown.is_closed() {
+            self.count_evictions(&taken);
+        }
         if let Some(index) = &self.tags {
             taken.meta.records.remove_from(index);
         }
-        if self.removals_matter() {
-            for (slot, entry) in taken.values.into_entries() {
-                self.release_weak(&entry.key, Some(&entry.value));
-                if is_open {
-                    let cause = causes.get(slot as usize).copied();
-                    let removed = (entry.value, cause.unwrap_or(RemovalCause::Explicit));
-                    self.dispose((entry.key, Some(removed)), barrier);
-                } else {
-                    warn_of_panic(catch(|| drop(entry.value)), self.label());
-                    self.dispose((entry.key, None), barrier);
-                }
+        // One at a time, since a second panic while the first unwinds would abort the process.
+        let drop_entry = |key: K, value: Option<V>| {
+            if let Some(weak) = &self.weak {
+                weak.release((&key, value.as_ref()));
+            }
+            warn_of_panic(catch(|| drop(value)), self.label());
+            warn_of_panic(catch(|| drop(key)), self.label());
+        };
+        if std::mem::needs_drop::<(K, V)>() {
+            for (_, entry) in taken.values.into_entries() {
+                drop_entry(entry.key, Some(entry.value));
             }
             for (_, entry) in taken.negatives.into_entries() {
-                self.release_weak(&entry.key, None);
-                self.dispose((entry.key, None), barrier);
+                drop_entry(entry.key, None);
             }
-            self.listeners.start_delivery();
         }
         warn_of_panic(catch(|| drop(taken.meta)), self.label());
     }
 
-    /// Why each slot's value leaves, which it also counts. It is empty if nobody would ask, or if every
-    /// cause is sure to be `Explicit`, so that clearing need not look at the entries at all.
-    fn causes(&self, taken: &State<K, V>, now: &Now<'_>, is_open: bool) -> Vec<RemovalCause> {
-        let is_asked = self.listeners.any() || self.context.stats.is_enabled();
+    /// Counts the values that had already expired or been abandoned, if there can be any.
+    fn count_evictions(&self, taken: &State<K, V>) {
+        let (now, records) = (self.now(), &taken.meta.records);
         let first_expiry = (taken.meta.timers.next_due()).saturating_sub(self.lifetimes.grace);
-        if !(is_open && is_asked && (self.weak.is_some() || first_expiry <= now.get())) {
-            return Vec::new();
-        }
-        let records = &taken.meta.records;
-        let mut causes = vec![RemovalCause::Explicit; records.slots().len()];
-        for slot in records.slots().filter(|&slot| records.holds_value(slot)) {
-            let cause = self
-                .status(taken, slot, now)
-                .true_cause(RemovalCause::Explicit);
-            self.count_removal(cause, records.weight(slot));
-            causes[slot as usize] = cause;
-        }
-        causes
-    }
-
-    fn release_weak(&self, key: &K, value: Option<&V>) {
-        if let Some(weak) = &self.weak {
-            weak.release((key, value));
+        if self.weak.is_some() || first_expiry <= now.get() {
+            for slot in records.slots().filter(|&slot| records.holds_value(slot)) {
+                let cause = self
+                    .status(taken, slot, &now)
+                    .true_cause(RemovalCause::Explicit);
+                self.count_removal(cause, records.weight(slot));
+            }
         }
     }
 }
