@@ -23,7 +23,7 @@ use super::AsyncCache;
 /// - [`load_timeout`](crate::CacheBuilder::load_timeout) never cuts the load short. It limits how long
 ///   others wait for it: one of them then takes over, and the first result is not stored.
 /// - The load queues under [`max_concurrent_loads`](crate::CacheBuilder::max_concurrent_loads), and is
-///   never refused.
+///   never refused. It keeps its permit until it ends, so give a load that can hang a timeout of its own.
 /// - A call that would wait for itself runs its own load without waiting, and does not store the result.
 impl<K, V, S> AsyncCache<K, V, S>
 where

@@ -4,7 +4,7 @@ use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures::FutureExt;
-use larder::RemovalCause;
+use larder::{CacheBuilder, RemovalCause, Update};
 use tokio::time::{Instant, sleep};
 
 use crate::calls::*;
@@ -182,5 +182,54 @@ fn a_weigher_that_panics_fails_only_the_caller_whose_value_it_weighed() {
         let (first, second) = tokio::join!(biased; first, cache.get_or_init(&1, async { (1, 1) }));
         assert!(first.is_err());
         assert_eq!(second, (1, 1));
+    });
+}
+
+#[test]
+fn an_expiry_that_panics_fails_only_the_caller_whose_value_it_was_given() {
+    paused(async {
+        let builder = Builder::new().expire_after(|_: &u64, row: &Row| Some(secs(10) / row.1));
+        let cache = builder.build_manual().unwrap();
+        let first = AssertUnwindSafe(cache.get_or_init(&1, after(secs(1), (1, 0)))).catch_unwind();
+        let (first, second) = tokio::join!(biased; first, cache.get_or_init(&1, async { (1, 1) }));
+        assert!(first.is_err());
+        assert_eq!(second, (1, 1));
+
+        let update = AssertUnwindSafe(apply(&cache, 1, Update::Put((1, 0))));
+        update.catch_unwind().await.unwrap_err();
+        assert_eq!(apply(&cache, 1, Update::Keep).await, Some((1, 1)));
+        sleep(secs(10)).await;
+        assert_eq!(cache.peek(&1), None);
+    });
+}
+
+#[test]
+fn weak_keys_are_told_apart_by_identity_and_weak_values_are_not_kept() {
+    paused(async {
+        let builder = CacheBuilder::<Arc<u8>, Arc<u8>>::new()
+            .weak_keys()
+            .weak_values();
+        let (cache, key, twin) = (builder.build_manual().unwrap(), Arc::new(1), Arc::new(1));
+        let load = |key, value| cache.get_or_init(key, after(secs(1), Arc::new(value)));
+        let (first, shared, other) =
+            tokio::join!(biased; load(&key, 1), load(&key, 2), load(&twin, 3));
+        assert_eq!([*first, *shared, *other], [1, 1, 3]);
+
+        let put = async |old| {
+            Ok::<_, ()>(if old == Some(other.clone()) {
+                Update::Put(first.clone())
+            } else {
+                Update::Keep
+            })
+        };
+        assert_eq!(
+            cache.update(twin.clone(), put).await,
+            Ok(Some(first.clone()))
+        );
+        assert_eq!(cache.remove_if(&twin, |_| true), Some(first.clone()));
+
+        drop((first, shared));
+        assert_eq!(cache.remove(&key), None);
+        assert_eq!(*load(&key, 4).await, 4);
     });
 }

@@ -57,10 +57,11 @@ fn newcomers_who_keep_failing_do_not_starve_a_waiter_of_another_type() {
     paused(async {
         let (cache, began) = (manual(), Instant::now());
         let failing = async {
-            while (cache.get_or_try_init(&1, after(secs(1), Err(Denied(0)))))
-                .await
-                .is_err()
-            {}
+            for _ in 0..100 {
+                let _ = cache
+                    .get_or_try_init(&1, after(secs(1), Err(Denied(0))))
+                    .await;
+            }
         };
         tokio::join!(biased; failing, cache.get_or_init(&1, async { (1, 1) }));
         assert_eq!(began.elapsed(), secs(1));
