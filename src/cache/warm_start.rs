@@ -34,8 +34,13 @@ where
     pub fn snapshot(&self) -> impl Iterator<Item = SavedEntry<K, V>> {
         let store = &*self.0.store;
         let mut ranking = store.rank();
-        let copies = std::iter::from_fn(move || store.save_next(&mut ranking)).flatten();
-        copies.map(|(key, value, state)| SavedEntry::new(key, value, state, SystemTime::now()))
+        let next = move || {
+            // The wall clock is read first, so that the time spent copying counts as time since saving.
+            let now = SystemTime::now();
+            let copies = store.save_next(&mut ranking)?.into_iter();
+            Some(copies.map(move |(key, value, state)| SavedEntry::new(key, value, state, now)))
+        };
+        std::iter::from_fn(next).flatten()
     }
 
     /// Stores the entries of a [`snapshot`](Self::snapshot), and returns how many it stored.
@@ -45,7 +50,8 @@ where
     /// refresh is served, and reloaded, as usual.
     ///
     /// An entry is skipped if it has expired, if the cache is too full for it, or if the cache already
-    /// has its key or is loading it. So a restore replaces nothing and evicts nothing.
+    /// has its key or is loading it. So a restore replaces nothing and evicts nothing. It also skips a
+    /// key that is invalidated while it runs, but knows nothing of invalidations before that.
     ///
     /// A cache with a shared tier stores none, and logs a warning, because the entries may have missed
     /// invalidations. It warms up from the tier instead.
@@ -74,8 +80,10 @@ where
             return 0;
         }
         let restoring = store.start_restoring();
-        let restore =
-            |entry: SavedEntry<K, V>| store.restore(entry.at(SystemTime::now()), &restoring);
+        let restore = |entry: SavedEntry<K, V>| {
+            let state_now = entry.state_now();
+            store.restore(entry.into_parts(), &state_now, &restoring)
+        };
         entries.into_iter().map(restore).map(u64::from).sum()
     }
 }

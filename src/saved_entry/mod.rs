@@ -93,10 +93,11 @@ impl<K, V> SavedEntry<K, V> {
         }
     }
 
-    /// The entry as it is at `now`. If the wall clock has gone backwards, no time has passed.
-    pub(crate) fn at(self, now: SystemTime) -> (K, V, SavedState) {
-        let elapsed = since_epoch(now).saturating_sub(self.saved_at);
-        (self.key, self.value, self.state.after(elapsed))
+    /// Tells the entry's times as they are whenever it is called. If the wall clock has gone back to
+    /// before the saving, no time has passed.
+    pub(crate) fn state_now(&self) -> impl Fn() -> SavedState + use<K, V> {
+        let (state, saved_at) = (self.state, self.saved_at);
+        move || state.after(since_epoch(SystemTime::now()).saturating_sub(saved_at))
     }
 }
 

@@ -138,32 +138,41 @@ impl<K: Key, V: Value> Store<K, V> {
 
     pub fn start_restoring(&self) -> Restoring {
         Restoring {
-            keys: self.journal.mark(),
-            tags: self.tags.as_ref().map(|tags| tags.invalidations.mark()),
+            keys: self.journal.exact_mark(),
+            tags: self
+                .tags
+                .as_ref()
+                .map(|tags| tags.invalidations.exact_mark()),
         }
     }
 
     /// Stores a saved entry, if it is still live, fits without an eviction, and nothing newer is known
     /// of its key. Returns whether it did.
-    pub fn restore(&self, (key, value, saved): (K, V, SavedState), restoring: &Restoring) -> bool {
-        if saved.time_left() == 0 {
-            return false;
-        }
+    ///
+    /// `state_now` is asked after this cache's clock is read, so that a delay can only shorten a life.
+    pub fn restore(
+        &self,
+        (key, value): (K, V),
+        state_now: &dyn Fn() -> SavedState,
+        restoring: &Restoring,
+    ) -> bool {
         let tag_mark = restoring.tags.as_ref();
-        let loaded = self.prepare(&key, value).aged(saved.age);
+        let mut loaded = self.prepare(&key, value);
         let probe = self.keys.probe(&key);
         let mut value;
         let mut txn = self.lock(probe.hash);
+        let (now, saved) = (txn.now.get(), state_now());
+        loaded.age = saved.age;
         let is_in_use = |slot| !matches!(txn.status(slot), Status::Dead(_));
-        if txn.state.find(&probe).is_some_and(is_in_use)
+        if saved.time_left() == 0
+            || txn.state.find(&probe).is_some_and(is_in_use)
             || txn.state.flights.find_if(&probe, |_| true).is_some()
-            || (self.journal).is_known_to_have_changed(probe.hash.wide(), &restoring.keys)
+            || (self.journal).may_have_changed(probe.hash.wide(), &restoring.keys)
             || self.has_invalidated_tag(&loaded.tags, tag_mark)
         {
             return false;
         }
         let mut plan = txn.plan(&probe, Some(&loaded), Writer::Restore(saved.worth));
-        let now = txn.now.get();
         saved.limit(&mut plan.row.deadlines, self.expiry.is_some(), now);
         if plan.deadline() <= now || !self.budget.try_charge(loaded.weight) {
             return false;

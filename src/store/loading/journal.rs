@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use crate::util::sync::{Mutex, interleave};
 
 /// A journal keeps between one and two pages of hashes. To a mark that is older than those,
-/// everything counts as changed.
+/// everything counts as changed. While an exact mark is open, the current page grows instead.
 const PAGE: usize = 14_000;
 
 #[derive(Default)]
@@ -23,6 +23,7 @@ pub(crate) struct Journal(Arc<Shared>);
 #[derive(Default)]
 struct Shared {
     open_marks: AtomicUsize,
+    exact_marks: AtomicUsize,
     /// The number of changes noted. It is raised under the lock, which orders changes and checks.
     changes: AtomicU64,
     /// The value of `changes` when the pages were last emptied.
@@ -44,6 +45,7 @@ struct Pages {
 /// A moment in a journal.
 pub(crate) struct Mark {
     changes: u64,
+    is_exact: bool,
     journal: Arc<Shared>,
 }
 
@@ -58,6 +60,9 @@ impl Mark {
 impl Drop for Mark {
     fn drop(&mut self) {
         let journal = &*self.journal;
+        if self.is_exact {
+            journal.exact_marks.fetch_sub(1, SeqCst);
+        }
         if journal.open_marks.fetch_sub(1, SeqCst) == 1
             && journal.changes.load(SeqCst) != journal.emptied_at.load(SeqCst)
         {
@@ -76,8 +81,18 @@ impl Journal {
         interleave();
         Mark {
             changes: self.0.changes.load(SeqCst),
+            is_exact: false,
             journal: self.0.clone(),
         }
+    }
+
+    /// A mark that never grows too old, because the journal forgets nothing while it is open. That
+    /// takes memory for each hash that changes, so it is only for work that is sure to end.
+    pub fn exact_mark(&self) -> Mark {
+        self.0.exact_marks.fetch_add(1, SeqCst);
+        let mut mark = self.mark();
+        mark.is_exact = true;
+        mark
     }
 
     #[inline]
@@ -107,11 +122,6 @@ impl Journal {
         }
     }
 
-    /// Errs towards `false`, for a mark that is older than the journal can remember.
-    pub fn is_known_to_have_changed(&self, hash: u64, mark: &Mark) -> bool {
-        mark.is_outdated() && self.0.pages.lock().last_change(hash) > mark.changes
-    }
-
     fn write(&self, hash: Option<u64>) {
         let mut pages = self.0.pages.lock();
         let number = self.0.changes.fetch_add(1, SeqCst) + 1;
@@ -119,7 +129,7 @@ impl Journal {
             pages.last_of_all = number;
             return;
         };
-        if pages.current.len() >= PAGE {
+        if pages.current.len() >= PAGE && self.0.exact_marks.load(SeqCst) == 0 {
             let full = std::mem::take(&mut pages.current);
             let forgotten = std::mem::replace(&mut pages.previous, full);
             pages.last_forgotten = forgotten.into_values().fold(pages.last_forgotten, u64::max);
