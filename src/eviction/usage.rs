@@ -1,8 +1,12 @@
 //! What a hit records: four bytes in the entry, which the policy reads when the hand comes by.
 //!
 //! Hits close together say no more about the future than one does (the "correlated references" of
-//! LRU-K and 2Q). So each recorded use starts a quiet period, in which a hit stores nothing. That
+//! LRU-K and 2Q). So each recorded use starts a quiet period, in which a hit is ignored. That
 //! also keeps a hot entry's cache line shared between cores.
+//!
+//! Time is counted in misses, so in a cache that no longer misses a quiet period never ends. A
+//! snapshot must still tell hot entries from idle ones. For that alone, an entry's first few hits
+//! are all counted.
 //!
 //! Updates are a relaxed load and store. A race loses one of them, which costs only accuracy.
 
@@ -13,6 +17,10 @@ use super::Tick;
 /// Uses are counted in four bits.
 pub(super) const MAX_USES: u8 = 15;
 const REFERENCED: u8 = 0x80;
+/// The first hits are counted in the three bits that a [`History`] leaves free.
+pub(super) const MAX_HITS: u8 = 7;
+const HITS_SHIFT: u32 = 28;
+const HITS_MASK: u32 = (MAX_HITS as u32) << HITS_SHIFT;
 
 /// When an entry was last used, and how often.
 #[derive(Default)]
@@ -35,10 +43,22 @@ impl Usage {
         Self(AtomicU32::new(history.pack()))
     }
 
+    /// The same usage, with a count of [`hits`](Self::hits) up to [`MAX_HITS`].
+    pub(super) fn with_hits(self, hits: u8) -> Self {
+        Self(AtomicU32::new(
+            self.load().pack() | u32::from(hits) << HITS_SHIFT,
+        ))
+    }
+
     /// Records a hit.
     #[inline]
     pub(crate) fn touch(&self, now: Tick) {
-        let history = self.load();
+        let mut word = self.0.load(Relaxed);
+        if word & HITS_MASK != HITS_MASK {
+            word += 1 << HITS_SHIFT;
+            self.0.store(word, Relaxed);
+        }
+        let history = History::unpack(word);
         if now.since(history.last_used) >= u16::from(history.quiet_ticks) {
             self.store(History {
                 last_used: now.stamp(),
@@ -47,6 +67,11 @@ impl Usage {
                 referenced: true,
             });
         }
+    }
+
+    /// How many hits the entry has had, in quiet periods too, up to [`MAX_HITS`].
+    pub(super) fn hits(&self) -> u8 {
+        ((self.0.load(Relaxed) & HITS_MASK) >> HITS_SHIFT) as u8
     }
 
     /// Applies `change`, storing only if it makes a difference. Returns the history from before.
@@ -67,7 +92,8 @@ impl Usage {
 
     #[inline]
     fn store(&self, history: History) {
-        self.0.store(history.pack(), Relaxed);
+        let hits = self.0.load(Relaxed) & HITS_MASK;
+        self.0.store(history.pack() | hits, Relaxed);
     }
 }
 

@@ -1,19 +1,22 @@
 //! Ranks entries for a snapshot, and takes them back at about the same rank.
 //!
-//! By default a worth holds, from the top: one bit for an entry that is in main or has earned its
-//! promotion, four bits of uses, and how lately it was used. With `miss_cost` it is the top of the
-//! entry's value as a float, whose bits sort as the value does.
+//! By default a worth holds, from the top: one bit for an entry that is in main or has had a hit,
+//! four bits of uses, three of hits, and how lately it was used. With `miss_cost` it is the top of
+//! the entry's value as a float, whose bits sort as the value does.
 
 use super::cost::{self, HALF_LIFE, MIN_IDLE};
 use super::queues::Queue;
 use super::tick::TICKS_PER_TURNOVER;
-use super::usage::{History, MAX_USES};
+use super::usage::{History, MAX_HITS, MAX_USES};
 use super::{EvictionPolicy, Residents, Usage};
 use crate::util::lists::Slot;
 
 const ESTABLISHED: u16 = 1 << 15;
 const USES_SHIFT: u32 = 11;
-const MAX_RECENCY: u16 = (1 << USES_SHIFT) - 1;
+const HITS_SHIFT: u32 = 8;
+const MAX_RECENCY: u16 = (1 << HITS_SHIFT) - 1;
+/// Recency is kept in steps of this many ticks.
+const RECENCY_STEP: u16 = 8;
 
 /// Leaves a positive float's exponent, and eight bits of its fraction.
 const FLOAT_SHIFT: u32 = 15;
@@ -29,25 +32,31 @@ impl EvictionPolicy {
         };
         let history = residents.history(slot);
         let idle = self.now().since(history.last_used);
+        let hits = residents.usage(slot).hits();
+        // Hits in a quiet period are not uses, but they are all that a new entry has to show.
+        let uses = history.uses.max(hits.min(1));
         if self.by_cost.is_some() {
             let density = cost::density(slot, residents);
-            let value = cost::value(density, history.uses, idle.saturating_add(LOOK_AHEAD));
+            let value = cost::value(density, uses, idle.saturating_add(LOOK_AHEAD));
             return (value.to_bits() >> FLOAT_SHIFT) as u16;
         }
-        let established = queue == Queue::Main || history.referenced;
-        let uses = u16::from(history.uses) << USES_SHIFT;
-        (u16::from(established) * ESTABLISHED) | uses | MAX_RECENCY.saturating_sub(idle)
+        let established = queue == Queue::Main || hits > 0;
+        (u16::from(established) * ESTABLISHED)
+            | u16::from(uses) << USES_SHIFT
+            | u16::from(hits) << HITS_SHIFT
+            | MAX_RECENCY.saturating_sub(idle / RECENCY_STEP)
     }
 
     /// Like [`admit`](Self::admit), for an entry that had this `worth` in a snapshot. It is put
     /// first in line for eviction, because a snapshot gives the most valuable entries first.
     pub(crate) fn restore(&mut self, slot: Slot, worth: u16, residents: &dyn Residents) -> Usage {
-        let (uses, idle) = match self.by_cost {
-            Some(_) => uses_and_idle_for(worth, cost::density(slot, residents)),
-            None => (
-                (worth >> USES_SHIFT) as u8 & MAX_USES,
-                MAX_RECENCY - (worth & MAX_RECENCY),
-            ),
+        let ((uses, idle), hits) = match self.by_cost {
+            Some(_) => (uses_and_idle_for(worth, cost::density(slot, residents)), 0),
+            None => {
+                let uses = (worth >> USES_SHIFT) as u8 & MAX_USES;
+                let idle = (MAX_RECENCY - (worth & MAX_RECENCY)) * RECENCY_STEP;
+                ((uses, idle), (worth >> HITS_SHIFT) as u8 & MAX_HITS)
+            }
         };
         let weight = residents.weight(slot);
         self.queues.push_front(Queue::Main, slot, weight);
@@ -57,6 +66,7 @@ impl EvictionPolicy {
             uses,
             referenced: false,
         })
+        .with_hits(hits)
     }
 }
 

@@ -77,6 +77,20 @@ fn entries_that_were_read_come_first_wherever_they_were_inserted() {
 }
 
 #[test]
+fn entries_read_often_come_ahead_of_those_read_once_though_nothing_misses() {
+    let old = filled(Builder::new().maximum_size(1000), 0..1000);
+    let hot = Vec::from_iter((0..1000).step_by(9));
+    for key in hot.repeat(5).into_iter().chain(0..1000) {
+        old.get_if_present(&key);
+    }
+    assert_ranked_first(&old, &hot);
+
+    let new = filled(Builder::new(), []);
+    new.restore(old.snapshot());
+    assert_ranked_first(&new, &hot);
+}
+
+#[test]
 fn popular_entries_come_ahead_of_a_scan() {
     let cache = filled(Builder::new().maximum_size(500), 0..50);
     for key in 1000..10_000 {
