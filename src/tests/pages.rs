@@ -15,6 +15,7 @@ pages! {
     configuration => "docs/configuration.md",
     eviction => "docs/eviction.md",
     expiry => "docs/expiry.md",
+    invalidation => "docs/invalidation.md",
     loading => "docs/loading.md",
     migration => "docs/migration.md",
     observability => "docs/observability.md",
@@ -24,5 +25,7 @@ pages! {
     runtimes => "docs/runtimes.md",
     size => "docs/size.md",
     testing => "docs/testing.md",
+    #[cfg(feature = "serde")]
+    warm_start => "docs/warm-start.md",
     write_through => "docs/write-through.md",
 }
