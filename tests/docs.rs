@@ -15,6 +15,7 @@ fn every_page_with_rust_code_is_a_doctest() {
     let includers = [
         include_str!("../src/tests/pages.rs"),
         include_str!("../src/spec/mod.rs"),
+        include_str!("../recipes/src/lib.rs"),
     ];
     let docs = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs");
     let files = fs::read_dir(docs).unwrap().map(|file| file.unwrap().path());
