@@ -26,8 +26,8 @@ pub(super) const ENTRIES_PER_SEGMENT: usize = 3072;
 /// Beyond this many segments each may hold four times as much, to keep passes over all of them short.
 const MANY_SEGMENTS: usize = 64;
 /// However much threads contend, each segment's policy is left this many entries on average.
-const FEWEST_PER_SEGMENT: usize = 128;
-const SEGMENTS_PER_THREAD: usize = 4;
+const FEWEST_PER_SEGMENT: usize = 60;
+const SEGMENTS_PER_THREAD: usize = 8;
 /// A cache is contended if threads meet at its locks this many times within [`CONTENTION_WINDOW`].
 const COLLISIONS: u32 = 256;
 const CONTENTION_WINDOW: Duration = Duration::from_millis(20);

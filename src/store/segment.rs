@@ -42,12 +42,38 @@ impl<K, V> Segment<K, V> {
 
     #[inline]
     pub fn read(&self) -> ReadGuard<'_, K, V> {
-        acquire(|| self.state.read(), || self.state.try_read())
+        let read = || self.state.try_read().unwrap_or_else(|| self.wait_to_read());
+        acquire(read, || self.state.try_read())
     }
 
     #[inline]
     pub fn write(&self) -> WriteGuard<'_, K, V> {
-        acquire(|| self.state.write(), || self.state.try_write())
+        let write = || {
+            self.state
+                .try_write()
+                .unwrap_or_else(|| self.wait_to_write())
+        };
+        acquire(write, || self.state.try_write())
+    }
+
+    #[cold]
+    fn wait_to_read(&self) -> ReadGuard<'_, K, V> {
+        spin_while(&|| self.state.is_locked_exclusive());
+        self.state.read()
+    }
+
+    #[cold]
+    fn wait_to_write(&self) -> WriteGuard<'_, K, V> {
+        spin_while(&|| self.state.is_locked());
+        self.state.write()
+    }
+}
+
+/// Waits for about as long as a change takes. The lock by itself would yield the thread much sooner,
+/// which costs more than the wait.
+fn spin_while(is_locked: &dyn Fn() -> bool) {
+    for _ in (0..100).take_while(|_| is_locked()) {
+        std::hint::spin_loop();
     }
 }
 
