@@ -21,7 +21,7 @@ pub(crate) struct CacheContext {
 }
 
 impl CacheContext {
-    pub fn new(settings: Settings, spawner: Spawner, timeline: Timeline) -> Arc<Self> {
+    pub(crate) fn new(settings: Settings, spawner: Spawner, timeline: Timeline) -> Arc<Self> {
         let (spawner, timeline) = (Arc::new(spawner), Arc::new(timeline));
         let alarm = Alarm::new(spawner.clone());
         let mut stats = Recorder::new(settings.record_stats);
@@ -41,7 +41,7 @@ impl CacheContext {
     }
 
     /// Returns once `load_timeout` has passed since `asked_at`, and never if there is no timeout.
-    pub async fn overdue(&self, asked_at: Option<Instant>) {
+    pub(crate) async fn overdue(&self, asked_at: Option<Instant>) {
         match self.settings.load_timeout.zip(asked_at) {
             // Boxed, to keep the timer's size out of tasks that have none.
             Some((limit, since)) => {

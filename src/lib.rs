@@ -74,6 +74,7 @@
 //! | `redis-tls` | `redis`, and `rediss://` URLs by way of rustls |
 
 #![forbid(unsafe_code)]
+#![warn(unreachable_pub)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 // The layers, from the top down. A module imports only from the groups below its own, except in the

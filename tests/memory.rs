@@ -79,7 +79,9 @@ fn a_cache_whose_size_wavers_does_not_rebuild_itself_each_time() {
 
 #[test]
 fn a_weighted_cache_remembers_a_limited_number_of_absences_and_failures() {
-    let builder = with_ttl().cache_not_found_for(HOUR).failure_backoff(HOUR, HOUR);
+    let builder = with_ttl()
+        .cache_not_found_for(HOUR)
+        .failure_backoff(HOUR, HOUR);
     let builder = builder.maximum_weight(u64::MAX).weigher(|_, _| 0);
     let loader = larder::loader::optional(|key: u64| async move {
         match key % 2 {
@@ -162,7 +164,8 @@ fn readers_that_always_overlap_cannot_hold_off_an_insert() {
             std::thread::yield_now();
         }
     });
-    let (is_inserted, reads, all_started) = (AtomicBool::new(false), AtomicUsize::new(0), Barrier::new(5));
+    let (is_inserted, reads, all_started) =
+        (AtomicBool::new(false), AtomicUsize::new(0), Barrier::new(5));
     std::thread::scope(|scope| {
         for _ in 0..4 {
             scope.spawn(|| {
@@ -179,6 +182,9 @@ fn readers_that_always_overlap_cannot_hold_off_an_insert() {
         cache.insert(0, Watched(Arc::new(|| {})));
         let reads_before = reads.load(SeqCst);
         is_inserted.store(true, SeqCst);
-        assert!(reads_before < 1_000_000, "it waited for the readers to stop");
+        assert!(
+            reads_before < 1_000_000,
+            "it waited for the readers to stop"
+        );
     });
 }

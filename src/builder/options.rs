@@ -87,7 +87,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// The number of threads that are expected to use the cache at once. When they contend, a small cache
-    /// splits into up to four separately locked segments for each. The default is the number of cores.
+    /// splits into up to eight separately locked segments for each. The default is the number of cores.
     pub fn concurrency_level(mut self, threads: usize) -> Self {
         self.settings.concurrency_level = Some(threads);
         self

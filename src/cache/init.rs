@@ -114,6 +114,7 @@ where
     ///
     /// It blocks the thread while another caller loads the key. So if async code reads the same keys,
     /// do not call it on a runtime's own threads, where it could block the load that it waits for.
+    /// Inside a removal listener it never waits, and runs `init` instead.
     ///
     /// ```
     /// let squares = larder::CacheBuilder::new().build_manual()?;

@@ -11,7 +11,7 @@ use super::ghosts::Ghost;
 use super::policy::Verdict;
 use super::queues::Queue::{self, Main, Probation};
 use super::{EvictionPolicy, Residents};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// With this many uses, an entry in main survives a lap of the hand without a hit.
 const FREQUENT: u8 = 3;

@@ -13,7 +13,7 @@ use super::queues::Queue::{self, Main};
 use super::tick::TICKS_PER_TURNOVER;
 use super::usage::History;
 use super::{EvictionPolicy, Residents};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 const SHORTLIST_LEN: usize = 8;
 /// How many entries are sampled for each victim that main gives up.

@@ -20,7 +20,7 @@ pub(crate) use rebuild::Donor;
 pub(crate) use tick::Tick;
 pub(crate) use usage::Usage;
 
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 use usage::History;
 
 /// What the policy asks of the store, about any slot that it holds.

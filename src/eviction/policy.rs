@@ -21,7 +21,7 @@ use super::share::ProbationShare;
 use super::tick::{TICKS_PER_TURNOVER, TickCounter};
 use super::usage::{History, MAX_USES};
 use super::{Residents, Tick, Usage};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// Hits in the first third of probation belong to the burst that loaded the entry.
 const BURST_DIVISOR: usize = 3;

@@ -3,8 +3,8 @@
 //! Each queue is a ring of slots, linked by index. The back is the slot before the front, so the
 //! clock hand passes an entry without changing a link.
 
-use crate::util::lists::{Slot, extend_to};
 use crate::util::prefetch::prefetch;
+use crate::util::slot::{Slot, extend_to};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Queue {

@@ -2,7 +2,7 @@
 
 use super::queues::Queue;
 use super::{EvictionPolicy, Residents};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// A segment that gives some or all of its entries to a new one.
 pub(crate) struct Donor<'a> {

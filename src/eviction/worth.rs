@@ -9,7 +9,7 @@ use super::queues::Queue;
 use super::tick::TICKS_PER_TURNOVER;
 use super::usage::{History, MAX_HITS, MAX_USES};
 use super::{EvictionPolicy, Residents, Usage};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 const ESTABLISHED: u16 = 1 << 15;
 const USES_SHIFT: u32 = 11;

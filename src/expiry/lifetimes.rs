@@ -27,7 +27,7 @@ pub(crate) struct Lifetimes {
 }
 
 impl Lifetimes {
-    pub fn new(settings: &Settings) -> Self {
+    pub(crate) fn new(settings: &Settings) -> Self {
         Self {
             after_write: settings.expire_after_write.map_or(NEVER, nanos),
             after_access: settings.expire_after_access.map_or(NEVER, nanos),
@@ -43,7 +43,7 @@ impl Lifetimes {
 
     /// The same `salt` gives the same jitter, so a deadline is recomputed rather than stored.
     #[inline]
-    pub fn jitter(&self, salt: u64) -> Jitter {
+    pub(crate) fn jitter(&self, salt: u64) -> Jitter {
         if self.jitter == 0.0 {
             return Jitter(0);
         }
@@ -52,7 +52,7 @@ impl Lifetimes {
 
     /// How long a failure is remembered. It outlasts the longest back-off, so that a failure after
     /// that continues the run instead of starting a new one.
-    pub fn of_failure(&self) -> Nanos {
+    pub(crate) fn of_failure(&self) -> Nanos {
         let backoff = self.failure_backoff;
         backoff.map_or(0, |backoff| backoff.longest.saturating_mul(2))
     }
@@ -73,7 +73,7 @@ impl Backoff {
         }
     }
 
-    pub fn after(self, failures: u32) -> Nanos {
+    pub(crate) fn after(self, failures: u32) -> Nanos {
         let factor = 2u64.saturating_pow(failures.saturating_sub(1));
         self.first.saturating_mul(factor).min(self.longest)
     }
@@ -85,7 +85,7 @@ pub(crate) struct Jitter(u64);
 
 impl Jitter {
     #[inline]
-    pub fn deadline(self, start: Nanos, lifetime: Nanos) -> Nanos {
+    pub(crate) fn deadline(self, start: Nanos, lifetime: Nanos) -> Nanos {
         if lifetime == NEVER {
             return NEVER;
         }

@@ -11,7 +11,7 @@
 use std::ops::Range;
 
 use crate::clock::{NEVER, Nanos};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 const SLOTS_PER_BLOCK: Slot = 16;
 
@@ -34,7 +34,7 @@ pub(crate) struct Timers {
 impl Timers {
     /// Makes sure that `slot` is checked no later than `deadline`.
     #[inline]
-    pub fn schedule(&mut self, slot: Slot, deadline: Nanos) {
+    pub(crate) fn schedule(&mut self, slot: Slot, deadline: Nanos) {
         if deadline < self.due_at(slot) {
             self.lower((slot / SLOTS_PER_BLOCK) as usize, deadline);
         }
@@ -42,19 +42,19 @@ impl Timers {
 
     /// When `slot` will next be checked.
     #[inline]
-    pub fn due_at(&self, slot: Slot) -> Nanos {
+    pub(crate) fn due_at(&self, slot: Slot) -> Nanos {
         let leaf = self.blocks() + (slot / SLOTS_PER_BLOCK) as usize;
         self.tree.get(leaf).copied().unwrap_or(NEVER)
     }
 
     /// The earliest time at which an entry may expire.
     #[inline]
-    pub fn next_due(&self) -> Nanos {
+    pub(crate) fn next_due(&self) -> Nanos {
         self.tree.get(1).copied().unwrap_or(NEVER)
     }
 
     /// Takes out a block that is due at `now`. The caller must schedule again the slots that it keeps.
-    pub fn take_due(&mut self, now: Nanos) -> Option<Range<Slot>> {
+    pub(crate) fn take_due(&mut self, now: Nanos) -> Option<Range<Slot>> {
         if self.next_due() > now {
             return None;
         }

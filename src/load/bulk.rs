@@ -67,7 +67,11 @@ impl<K: Key, V: Value> Lookups<K, V> {
 
 impl<K: Key, V: Value> Loads<K, V> {
     /// With `Purpose::Refresh` it reloads every key, whatever its age.
-    pub async fn get_all(self: &Arc<Self>, keys: Vec<K>, purpose: Purpose) -> Outcomes<K, V> {
+    pub(crate) async fn get_all(
+        self: &Arc<Self>,
+        keys: Vec<K>,
+        purpose: Purpose,
+    ) -> Outcomes<K, V> {
         let kind = match purpose {
             Purpose::Miss => ReadKind::Get,
             _ => ReadKind::Refresh,
@@ -79,7 +83,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         lookups.wait(|start| self.load(start, purpose)).await
     }
 
-    pub async fn get_all_with<Fut, Pairs>(
+    pub(crate) async fn get_all_with<Fut, Pairs>(
         self: &Arc<Self>,
         keys: Vec<K>,
         load: impl FnOnce(Vec<K>) -> Fut,

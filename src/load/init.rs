@@ -22,7 +22,7 @@ use crate::jobs::{Job, Wait};
 use crate::shared_tier::Purpose;
 use crate::store::{
     Answer, FlightGuard, FlightToken, InitError, Key, Outcome, Probe, ReadKind, Reader, Start,
-    Store, Value, WakeOnDrop,
+    Store, Value, WakeOnDrop, is_in_sync_listener,
 };
 
 /// The result of an `init`, with the error's type hidden so that it makes no more code.
@@ -47,7 +47,14 @@ enum Duty<'a, K: Key, V: Value> {
     None,
     Flight(OwnFlight<'a, K, V>, K),
     /// The flight, by way of the shared tier, which holds a lease for it.
-    Shared(Box<(FlightGuard<K, V>, Wait<Outcome<V>>, K)>),
+    Shared(Box<SharedFlight<K, V>>),
+}
+
+struct SharedFlight<K, V> {
+    guard: FlightGuard<K, V>,
+    /// The flight ends only once the tier has passed the answer on.
+    wait: Wait<Outcome<V>>,
+    key: K,
 }
 
 /// Like a [`FlightGuard`], but it borrows the store, whose reference count every thread would write.
@@ -82,7 +89,7 @@ enum Soon<'a, T> {
 
 impl<K: Key, V: Value> Loads<K, V> {
     /// The rest of `get_or_try_init`, after the quick hit.
-    pub async fn get_or_try_init<Q, E: Send + Sync + 'static>(
+    pub(crate) async fn get_or_try_init<Q, E: Send + Sync + 'static>(
         self: &Arc<Self>,
         probe: Probe<'_, K, Q>,
         mut init: Pin<&mut impl Future<Output = Result<V, E>>>,
@@ -108,7 +115,7 @@ impl<K: Key, V: Value> Loads<K, V> {
     }
 
     /// The rest of `blocking_get_or_try_init`, after the quick hit.
-    pub fn blocking_get_or_try_init<Q, E: Send + Sync + 'static>(
+    pub(crate) fn blocking_get_or_try_init<Q, E: Send + Sync + 'static>(
         self: &Arc<Self>,
         probe: Probe<'_, K, Q>,
         init: impl FnOnce() -> Result<V, E>,
@@ -142,6 +149,11 @@ impl<K: Key, V: Value> Loads<K, V> {
     {
         match self.look_up(probe, reader, &mut WakeOnDrop::new(&self.context.alarm)) {
             Ok(Pending::Ready(outcome)) => Soon::Now(self.turn_after(outcome)),
+            // The call that made the removal may have started this flight, and cannot run it until the
+            // listener returns.
+            Ok(_) if reader.is_blocking && is_in_sync_listener() => {
+                Soon::Now(self.turn_after(Outcome::Failed(Error::new(ErrorKind::Recursive))))
+            }
             Ok(pending) => Soon::Later(Box::pin(async move {
                 let step = pending.step().await;
                 self.take_turn(step, reader).wait().await
@@ -224,7 +236,11 @@ impl<K: Key, V: Value> Loads<K, V> {
                         request.guard.assign(job.clone());
                         return Turn::Run(Run {
                             call: self.call_in_caller(job),
-                            duty: Duty::Shared(Box::new((request.guard, wait, key))),
+                            duty: Duty::Shared(Box::new(SharedFlight {
+                                guard: request.guard,
+                                wait,
+                                key,
+                            })),
                         });
                     }
                     Either::Left((Err(_), wait)) => wait.await,
@@ -269,7 +285,7 @@ impl<K: Key, V: Value> Loads<K, V> {
                 Soon::Now(self.result_of(flight.finish(answer(&key, result))))
             }
             Duty::Shared(shared) => {
-                let (guard, wait, key) = *shared;
+                let SharedFlight { guard, wait, key } = *shared;
                 guard.answer(answer(&key, result.clone()));
                 Soon::Later(Box::pin(wait.map(|outcome| match outcome {
                     Ok(expired @ Outcome::Fallback(..)) => self.result_of(expired),

@@ -29,7 +29,7 @@ impl<K, V: Value> Pending<K, V> {
         }
     }
 
-    pub async fn step(self) -> Step<K, V> {
+    pub(crate) async fn step(self) -> Step<K, V> {
         match self {
             Self::Ready(outcome) => Step::Done(outcome),
             Self::Waiting(wait) => Step::Done(wait.await.into()),
@@ -38,7 +38,7 @@ impl<K, V: Value> Pending<K, V> {
     }
 
     /// Waits for the outcome, and calls `load` if it falls to this caller to start a load.
-    pub async fn outcome(mut self, mut load: impl FnMut(Start<K, V>) -> Self) -> Outcome<V> {
+    pub(crate) async fn outcome(mut self, mut load: impl FnMut(Start<K, V>) -> Self) -> Outcome<V> {
         loop {
             self = match self.step().await {
                 Step::Done(outcome) => return outcome,

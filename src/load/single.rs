@@ -22,7 +22,7 @@ use crate::store::{
 impl<K: Key, V: Value> Loads<K, V> {
     /// The rest of `get`, after the quick hit. Never inlined, so that a hit stays small.
     #[inline(never)]
-    pub fn get<Q>(self: &Arc<Self>, probe: Probe<'_, K, Q>) -> Pending<K, V>
+    pub(crate) fn get<Q>(self: &Arc<Self>, probe: Probe<'_, K, Q>) -> Pending<K, V>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
@@ -33,13 +33,16 @@ impl<K: Key, V: Value> Loads<K, V> {
     }
 
     /// The rest of a `get` that has to wait for more than one flight's outcome.
-    pub fn finish_get(self: &Arc<Self>, pending: Pending<K, V>) -> BoxFuture<'_, Outcome<V>> {
+    pub(crate) fn finish_get(
+        self: &Arc<Self>,
+        pending: Pending<K, V>,
+    ) -> BoxFuture<'_, Outcome<V>> {
         Box::pin(pending.outcome(|start| self.load(start, Purpose::Miss)))
     }
 
     /// Leaves `load` in place unless it starts a load, since the caller may have to take one over.
     #[inline(never)]
-    pub fn get_with<Q, Fut>(
+    pub(crate) fn get_with<Q, Fut>(
         self: &Arc<Self>,
         probe: Probe<'_, K, Q>,
         load: &mut Option<impl FnOnce() -> Fut>,
@@ -54,7 +57,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         found.unwrap_or_else(|start| self.load_with_closure(start, load))
     }
 
-    pub fn load_with_closure<Fut>(
+    pub(crate) fn load_with_closure<Fut>(
         self: &Arc<Self>,
         start: Start<K, V>,
         load: &mut Option<impl FnOnce() -> Fut>,
@@ -89,7 +92,7 @@ impl<K: Key, V: Value> Loads<K, V> {
         Self::until_slow(pending, impatient)
     }
 
-    pub async fn refresh<Q>(self: &Arc<Self>, probe: Probe<'_, K, Q>) -> Outcome<V>
+    pub(crate) async fn refresh<Q>(self: &Arc<Self>, probe: Probe<'_, K, Q>) -> Outcome<V>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
@@ -119,7 +122,7 @@ impl<K: Key, V: Value> Loads<K, V> {
             Ok(Lookup::Joined(flight, None)) => Ok(Pending::on(flight)),
             Ok(Lookup::Joined(flight, Some(conditions))) => {
                 let waiter = catch(|| self.waiter(probe.key.to_owned(), probe.hash, reader));
-                Ok(waiter.map_or_else(failed, |waiter| Self::watch(waiter, flight, conditions)))
+                Ok(waiter.map_or_else(failed, |waiter| Self::watch(waiter, flight, *conditions)))
             }
             Err(panic) => Ok(failed(panic)),
         }
@@ -129,10 +132,10 @@ impl<K: Key, V: Value> Loads<K, V> {
     fn watch(
         waiter: Waiter<K, V>,
         flight: Subscription<Outcome<V>>,
-        conditions: Box<Conditions<K, V>>,
+        conditions: Conditions<K, V>,
     ) -> Pending<K, V> {
         match Pending::on(flight) {
-            Pending::Waiting(wait) => waiter.watch(wait, *conditions),
+            Pending::Waiting(wait) => waiter.watch(wait, conditions),
             recursive => recursive,
         }
     }

@@ -42,7 +42,11 @@ struct Joined<K, V> {
 }
 
 impl<K: Key, V: Value> Waiter<K, V> {
-    pub fn watch(self, wait: Wait<Outcome<V>>, conditions: Conditions<K, V>) -> Pending<K, V> {
+    pub(super) fn watch(
+        self,
+        wait: Wait<Outcome<V>>,
+        conditions: Conditions<K, V>,
+    ) -> Pending<K, V> {
         Pending::Watching(Box::pin(self.wait(Joined { wait, conditions })))
     }
 

@@ -34,7 +34,7 @@ pub(super) struct Parser {
 
 impl Parser {
     /// Looks up a key, which must not have come before under any spelling.
-    pub fn claim(&mut self, item: &str, written: &str) -> Result<&'static Key, ConfigError> {
+    pub(super) fn claim(&mut self, item: &str, written: &str) -> Result<&'static Key, ConfigError> {
         let key = keys::find(written).ok_or_else(|| unknown_key(item, written))?;
         if self.claimed.contains(&key.name) {
             let expected = format!("`{}` only once, but it is repeated", key.name);
@@ -44,7 +44,12 @@ impl Parser {
         Ok(key)
     }
 
-    pub fn set(&mut self, item: &str, key: &Key, value: Option<&str>) -> Result<(), ConfigError> {
+    pub(super) fn set(
+        &mut self,
+        item: &str,
+        key: &Key,
+        value: Option<&str>,
+    ) -> Result<(), ConfigError> {
         let settings = &mut self.settings;
         (key.set)(settings, value).map_err(|expected| invalid(item, expected))?;
 
@@ -57,7 +62,7 @@ impl Parser {
         Ok(())
     }
 
-    pub fn finish(self) -> Settings {
+    pub(super) fn finish(self) -> Settings {
         self.settings
     }
 }

@@ -23,7 +23,7 @@ pub(super) type Removed<K, V> = (K, Option<(V, RemovalCause)>);
 pub(super) struct Deferred(Option<Box<Vec<Box<dyn Send>>>>);
 
 impl Deferred {
-    pub fn drop_later(&mut self, item: Option<impl Send + 'static>) {
+    pub(super) fn drop_later(&mut self, item: Option<impl Send + 'static>) {
         if let Some(item) = item {
             self.0.get_or_insert_default().push(Box::new(item));
         }
@@ -53,7 +53,7 @@ pub(super) struct AfterUnlock<'a, K: Key, V: Value> {
 
 impl<'a, K: Key, V: Value> AfterUnlock<'a, K, V> {
     #[inline]
-    pub fn new(store: &'a Store<K, V>, hash: u32) -> Self {
+    pub(super) fn new(store: &'a Store<K, V>, hash: u32) -> Self {
         Self {
             store,
             hash,

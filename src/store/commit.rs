@@ -19,7 +19,7 @@ use super::txn::Txn;
 use super::{Key, KeyHash, Loaded, Probe, RemovalCause, SCAN_PERIOD, Store, Value};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
 use crate::expiry::{Expiry, Jitter};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Writer {
@@ -59,7 +59,7 @@ impl Plan {
     }
 
     #[inline]
-    pub fn deadline(&self) -> Nanos {
+    pub(super) fn deadline(&self) -> Nanos {
         self.write_deadline.min(self.row.deadlines.earliest())
     }
 
@@ -95,7 +95,7 @@ impl<K, V> Store<K, V> {
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// Decides how to store `loaded`, or with `None` the key's absence from the source.
-    pub fn plan(
+    pub(super) fn plan(
         &mut self,
         probe: &Probe<'_, K>,
         loaded: Option<&Loaded<V>>,
@@ -184,7 +184,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
     /// Carries out a plan made in this same `Txn`, and returns the entry's slot if it is kept. It takes
     /// `value` if it has a use for it: one left behind is the caller's to drop, after the lock.
-    pub fn commit(&mut self, plan: &Plan, key: K, value: &mut Option<V>) -> Option<Slot> {
+    pub(super) fn commit(&mut self, plan: &Plan, key: K, value: &mut Option<V>) -> Option<Slot> {
         let store = self.store;
         if store.context.shutdown.is_closed() {
             self.discard(key);
@@ -239,7 +239,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     /// Commits a value that was checked against `mark` just before, and checks again now that it is in
     /// the index of tags. If a tag was invalidated in between, it removes the value and returns `false`.
     #[inline]
-    pub fn commit_unless_invalidated(
+    pub(super) fn commit_unless_invalidated(
         &mut self,
         plan: &Plan,
         key: K,
@@ -255,7 +255,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     }
 
     /// Gives a key that has no entry one that only records a failure.
-    pub fn create_failure(&mut self, key: K, hash: KeyHash, failure: Failure) {
+    pub(super) fn create_failure(&mut self, key: K, hash: KeyHash, failure: Failure) {
         let now = self.now.get();
         let deadline = self.state.meta.write_deadline(Kind::Failure, hash, now);
         let row = negative_row(hash, Kind::Failure, now);

@@ -10,11 +10,11 @@ use super::{Key, KeyHash, Loaded, Probe, RemovalCause, Store, Value};
 impl<K: Key, V: Value> Store<K, V> {
     /// Readies a value to be stored. It runs the user's code, so call it with no lock held.
     #[inline]
-    pub fn prepare(&self, key: &K, value: V) -> Loaded<V> {
+    pub(crate) fn prepare(&self, key: &K, value: V) -> Loaded<V> {
         Loaded::new(key, value, self.measure.as_ref())
     }
 
-    pub fn insert(&self, hash: KeyHash, key: K, value: V) {
+    pub(crate) fn insert(&self, hash: KeyHash, key: K, value: V) {
         let segment = self.segments.of(hash.get());
         segment.hint.prefetch_for_change::<K, V>(hash);
         self.watch_for_contention(segment);
@@ -47,12 +47,12 @@ impl<K: Key, V: Value> Store<K, V> {
         true
     }
 
-    pub fn invalidate<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) {
+    pub(crate) fn invalidate<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) {
         self.lock(probe.hash).invalidate(probe);
     }
 
     /// Invalidates a key, and returns the value that a read would have returned.
-    pub fn remove<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+    pub(crate) fn remove<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
         let value;
         let mut txn = self.lock(probe.hash);
         let Some(slot) = txn.find_live(probe) else {
@@ -73,7 +73,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Runs `condition` on a copy with no lock held, and again if the value changed meanwhile.
-    pub fn remove_if<Q: Equivalent<K> + ?Sized>(
+    pub(crate) fn remove_if<Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,
         mut condition: impl FnMut(&V) -> bool,
@@ -90,7 +90,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Runs `update` with no lock held, and again if the entry changed meanwhile.
-    pub fn compute(
+    pub(crate) fn compute(
         &self,
         probe: &Probe<'_, K>,
         update: &mut dyn FnMut(Option<V>) -> Option<V>,
@@ -138,7 +138,7 @@ impl<K: Key, V: Value> Store<K, V> {
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// Plans a store by the user, and detaches the key's flights, whose values are older.
     #[inline]
-    pub fn plan_insert(&mut self, probe: &Probe<'_, K>, loaded: &Loaded<V>) -> Plan {
+    pub(super) fn plan_insert(&mut self, probe: &Probe<'_, K>, loaded: &Loaded<V>) -> Plan {
         let plan = self.plan(probe, Some(loaded), Writer::User);
         self.detach_flights(probe);
         plan
@@ -151,7 +151,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         self.store.journal.note(probe.hash.wide());
     }
 
-    pub fn invalidate<Q: Equivalent<K> + ?Sized>(&mut self, probe: &Probe<'_, K, Q>) {
+    pub(super) fn invalidate<Q: Equivalent<K> + ?Sized>(&mut self, probe: &Probe<'_, K, Q>) {
         self.detach_flights(probe);
         if let Some(slot) = self.state.find(probe) {
             self.remove(slot, RemovalCause::Explicit);
@@ -159,7 +159,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     }
 
     /// It differs after any change to the key.
-    pub fn live_version<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<Record>
+    pub(super) fn live_version<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<Record>
     where
         Q: Equivalent<K> + ?Sized,
     {

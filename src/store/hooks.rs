@@ -54,7 +54,7 @@ impl<K, V> Clone for Hooks<K, V> {
 
 impl<K, V> Hooks<K, V> {
     /// The hooks that measure a value, if there are any.
-    pub fn measure(&self) -> Option<Measure<K, V>> {
+    pub(crate) fn measure(&self) -> Option<Measure<K, V>> {
         let is_needed = self.weigher.is_some() || self.miss_cost.is_some() || self.tagger.is_some();
         is_needed.then(|| {
             Arc::new(Measurers {
@@ -103,7 +103,7 @@ pub(crate) struct Loaded<V> {
 impl<V> Loaded<V> {
     /// Runs the user's code, so call it with no lock held.
     #[inline]
-    pub fn new<K>(key: &K, value: V, measure: Option<&Measure<K, V>>) -> Self {
+    pub(crate) fn new<K>(key: &K, value: V, measure: Option<&Measure<K, V>>) -> Self {
         let mut loaded = Self {
             value,
             weight: 1,
@@ -118,7 +118,8 @@ impl<V> Loaded<V> {
     }
 
     /// The same value, having left its source `age` ago.
-    pub fn aged(self, age: Nanos) -> Self {
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub(crate) fn aged(self, age: Nanos) -> Self {
         Self { age, ..self }
     }
 }

@@ -57,7 +57,7 @@ impl KeyHash {
 
     /// The hash spread over 64 bits, which vary even among the keys of one segment.
     #[inline]
-    pub fn wide(self) -> u64 {
+    pub(crate) fn wide(self) -> u64 {
         let product = u64::from(self.get()).wrapping_mul(MIXER);
         product ^ product >> 32
     }
@@ -73,7 +73,7 @@ pub(crate) struct Probe<'a, K, Q: ?Sized = K> {
 
 impl<K, Q: Equivalent<K> + ?Sized> Probe<'_, K, Q> {
     #[inline]
-    pub fn matches(&self, stored: &K) -> bool {
+    pub(crate) fn matches(&self, stored: &K) -> bool {
         match self.identity {
             None => self.key.equivalent(stored),
             Some((address, inspect)) => inspect(stored).address == address,
@@ -83,7 +83,7 @@ impl<K, Q: Equivalent<K> + ?Sized> Probe<'_, K, Q> {
 
 #[cfg(test)]
 impl<'a, K> Probe<'a, K> {
-    pub fn by_value(key: &'a K, hash: KeyHash) -> Self {
+    pub(crate) fn by_value(key: &'a K, hash: KeyHash) -> Self {
         Self {
             hash,
             key,
@@ -112,7 +112,7 @@ pub(crate) struct Keys<K> {
 }
 
 impl<K: Key> Keys<K> {
-    pub fn new(
+    pub(crate) fn new(
         hasher: impl BuildHasher + Send + Sync + 'static,
         inspect: Option<Inspect<K>>,
     ) -> Self {
@@ -122,13 +122,13 @@ impl<K: Key> Keys<K> {
         }
     }
 
-    pub fn probe<'a>(&self, key: &'a K) -> Probe<'a, K> {
+    pub(crate) fn probe<'a>(&self, key: &'a K) -> Probe<'a, K> {
         let address = self.inspect.map(|inspect| inspect(key).address);
         self.probe_hashed(key, (self.hash)(key, address))
     }
 
     #[inline]
-    pub fn probe_hashed<'a>(&self, key: &'a K, hash: KeyHash) -> Probe<'a, K> {
+    pub(crate) fn probe_hashed<'a>(&self, key: &'a K, hash: KeyHash) -> Probe<'a, K> {
         let identity = self.inspect.map(|inspect| (inspect(key).address, inspect));
         Probe {
             hash,
@@ -139,7 +139,7 @@ impl<K: Key> Keys<K> {
 
     /// For the handles, which know the hasher's type and so can inline it.
     #[inline]
-    pub fn probe_with<'a, Q>(&self, hasher: &impl BuildHasher, key: &'a Q) -> Probe<'a, K, Q>
+    pub(crate) fn probe_with<'a, Q>(&self, hasher: &impl BuildHasher, key: &'a Q) -> Probe<'a, K, Q>
     where
         Q: Hash + ?Sized + 'static,
     {
@@ -149,7 +149,11 @@ impl<K: Key> Keys<K> {
     /// The same for a type that may hold references. Under `weak_keys` it cannot be recognized as the
     /// key's `Arc`, so it is taken to be the `T` inside.
     #[inline]
-    pub fn probe_equivalent<'a, Q>(&self, hasher: &impl BuildHasher, key: &'a Q) -> Probe<'a, K, Q>
+    pub(crate) fn probe_equivalent<'a, Q>(
+        &self,
+        hasher: &impl BuildHasher,
+        key: &'a Q,
+    ) -> Probe<'a, K, Q>
     where
         Q: Hash + ?Sized,
     {
@@ -189,12 +193,12 @@ fn hash_key<Q: Hash + ?Sized>(
 pub(crate) struct KeyIndex(HashTable<(KeyHash, usize)>);
 
 impl KeyIndex {
-    pub fn with_capacity(capacity: usize) -> Self {
+    pub(crate) fn with_capacity(capacity: usize) -> Self {
         Self(HashTable::with_capacity(capacity))
     }
 
     #[inline]
-    pub fn find<'k, K: 'k, Q: Equivalent<K> + ?Sized>(
+    pub(crate) fn find<'k, K: 'k, Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,
         key_at: impl Fn(usize) -> &'k K,
@@ -205,12 +209,12 @@ impl KeyIndex {
         found.map(|&(_, position)| position)
     }
 
-    pub fn insert(&mut self, hash: KeyHash, position: usize) {
+    pub(crate) fn insert(&mut self, hash: KeyHash, position: usize) {
         let rehash = |&(hash, _): &(KeyHash, usize)| hash.wide();
         self.0.insert_unique(hash.wide(), (hash, position), rehash);
     }
 
-    pub fn remove(&mut self, hash: KeyHash, position: usize) {
+    pub(crate) fn remove(&mut self, hash: KeyHash, position: usize) {
         let is_it = |&(_, other): &(KeyHash, usize)| other == position;
         if let Ok(entry) = self.0.find_entry(hash.wide(), is_it) {
             entry.remove();

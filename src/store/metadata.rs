@@ -15,7 +15,7 @@ use crate::clock::{NEVER, Nanos, Timeline};
 use crate::error::Error;
 use crate::eviction::{Donor, EvictionPolicy, Residents};
 use crate::expiry::{Jitter, Lifetimes, Timers};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Status {
@@ -34,13 +34,13 @@ pub(super) struct Now<'a> {
 
 impl<'a> Now<'a> {
     #[inline]
-    pub fn new(timeline: &'a Timeline) -> Self {
+    pub(super) fn new(timeline: &'a Timeline) -> Self {
         let time = Cell::new(NEVER);
         Self { timeline, time }
     }
 
     #[inline]
-    pub fn get(&self) -> Nanos {
+    pub(super) fn get(&self) -> Nanos {
         if self.time.get() == NEVER {
             self.time.set(self.timeline.now());
         }
@@ -72,7 +72,7 @@ pub(super) struct Metadata {
 }
 
 impl Metadata {
-    pub fn new(lifetimes: Lifetimes, sliding: SlidingTimes, evicts_by_cost: bool) -> Self {
+    pub(super) fn new(lifetimes: Lifetimes, sliding: SlidingTimes, evicts_by_cost: bool) -> Self {
         Self {
             records: Records::new(sliding),
             policy: EvictionPolicy::new(evicts_by_cost),
@@ -86,7 +86,7 @@ impl Metadata {
     }
 
     /// Metadata with the same settings, and no entries.
-    pub fn empty_copy(&self) -> Self {
+    pub(super) fn empty_copy(&self) -> Self {
         let (lifetimes, sliding) = (self.lifetimes.clone(), self.records.sliding);
         let mut empty = Self::new(lifetimes, sliding, self.evicts_by_cost);
         empty.records.continue_from(&self.records);
@@ -94,13 +94,13 @@ impl Metadata {
     }
 
     #[inline]
-    pub fn jitter(&self, hash: KeyHash, written_at: Nanos) -> Jitter {
+    pub(super) fn jitter(&self, hash: KeyHash, written_at: Nanos) -> Jitter {
         self.lifetimes.jitter(u64::from(hash.get()) ^ written_at)
     }
 
     /// When the cache's settings end the life of an entry of this kind, whether or not it is read.
     #[inline]
-    pub fn write_deadline(&self, kind: Kind, hash: KeyHash, written_at: Nanos) -> Nanos {
+    pub(super) fn write_deadline(&self, kind: Kind, hash: KeyHash, written_at: Nanos) -> Nanos {
         let lifetime = match kind {
             Kind::Absence => self.lifetimes.of_absence,
             Kind::Failure => return written_at.saturating_add(self.lifetimes.of_failure()),
@@ -111,7 +111,7 @@ impl Metadata {
 
     /// An entry's deadlines. The fixed one includes what the cache's settings impose.
     #[inline]
-    pub fn deadlines(&self, slot: Slot) -> Deadlines {
+    pub(super) fn deadlines(&self, slot: Slot) -> Deadlines {
         let record = &self.records[slot];
         let by_settings = self.write_deadline(record.kind, record.hash, record.written_at);
         let mut deadlines = self.records.deadlines(slot);
@@ -121,19 +121,19 @@ impl Metadata {
 
     /// When an entry of this kind, which expires at `deadline`, is of no more use.
     #[inline]
-    pub fn removal_time_after(&self, kind: Kind, deadline: Nanos) -> Nanos {
+    pub(super) fn removal_time_after(&self, kind: Kind, deadline: Nanos) -> Nanos {
         match kind {
             Kind::Value => deadline.saturating_add(self.lifetimes.grace),
             _ => deadline,
         }
     }
 
-    pub fn removal_time(&self, slot: Slot) -> Nanos {
+    pub(super) fn removal_time(&self, slot: Slot) -> Nanos {
         self.removal_time_after(self.records.kind(slot), self.deadlines(slot).earliest())
     }
 
     /// An entry's status by the clock alone.
-    pub fn status(&self, slot: Slot, now: &Now<'_>) -> Status {
+    pub(super) fn status(&self, slot: Slot, now: &Now<'_>) -> Status {
         let deadline = self.deadlines(slot).earliest();
         if deadline == NEVER || now.get() < deadline {
             Status::Live
@@ -146,7 +146,10 @@ impl Metadata {
 
     /// Builds the metadata of a segment that takes the `donors`' entries in `range`. Returns it with
     /// the map of each donor's slots. The entries must still be in the donors' tables.
-    pub fn gather(range: HashRange, donors: &[(&Self, &dyn Residents)]) -> (Self, Vec<SlotMap>) {
+    pub(super) fn gather(
+        range: HashRange,
+        donors: &[(&Self, &dyn Residents)],
+    ) -> (Self, Vec<SlotMap>) {
         let mut new = donors[0].0.empty_copy();
         let mut maps = Vec::new();
         for (old, _) in donors {
@@ -174,7 +177,7 @@ impl Metadata {
     }
 
     /// Moves to `new` what [`gather`](Self::gather) could not copy.
-    pub fn hand_over(&mut self, new: &mut Self, map: &SlotMap) {
+    pub(super) fn hand_over(&mut self, new: &mut Self, map: &SlotMap) {
         let new_slot = |slot: Slot| map[slot as usize];
         self.stale.hand_over(&mut new.stale, new_slot);
         let failures = self
@@ -187,7 +190,7 @@ impl Metadata {
 
 impl Status {
     /// Why an entry with this status leaves, when it is removed for `cause`.
-    pub fn true_cause(self, cause: RemovalCause) -> RemovalCause {
+    pub(super) fn true_cause(self, cause: RemovalCause) -> RemovalCause {
         match self {
             Self::Live => cause,
             Self::Lapsed => RemovalCause::Expired,

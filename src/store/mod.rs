@@ -92,7 +92,7 @@ pub(crate) struct Store<K, V> {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    pub fn new(
+    pub(crate) fn new(
         context: Arc<CacheContext>,
         hooks: Hooks<K, V>,
         keys: Keys<K>,
@@ -139,23 +139,23 @@ impl<K: Key, V: Value> Store<K, V> {
 
 impl<K, V> Store<K, V> {
     /// What logs call the cache.
-    pub fn label(&self) -> &str {
+    pub(crate) fn label(&self) -> &str {
         self.context.settings.label()
     }
 
-    pub fn entry_count(&self) -> u64 {
+    pub(crate) fn entry_count(&self) -> u64 {
         self.sum(|state| state.values.len())
     }
 
-    pub fn loads_in_flight(&self) -> u64 {
+    pub(crate) fn loads_in_flight(&self) -> u64 {
         self.sum(|state| state.flights.len())
     }
 
-    pub fn weighted_size(&self) -> u64 {
+    pub(crate) fn weighted_size(&self) -> u64 {
         self.budget.used()
     }
 
-    pub fn maximum(&self) -> Option<u64> {
+    pub(crate) fn maximum(&self) -> Option<u64> {
         self.budget.bound()
     }
 

@@ -15,7 +15,7 @@ use super::txn::Txn;
 use super::{Key, KeyHash, Probe, Store, Value, WakeOnDrop};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
 use crate::stats::Counter;
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// What a read can tell without changing anything.
 pub(super) enum Fresh<V> {
@@ -40,7 +40,10 @@ impl<K: Key, V: Value> Store<K, V> {
     /// The whole of a hit, unless an option has to look at the entry. `None` means "try the slow path",
     /// and is not a miss.
     #[inline(always)]
-    pub fn quick_hit<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+    pub(crate) fn quick_hit<Q: Equivalent<K> + ?Sized>(
+        &self,
+        probe: &Probe<'_, K, Q>,
+    ) -> Option<V> {
         self.try_hit(probe).ok()
     }
 
@@ -88,7 +91,7 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Gets ready for a read or a write of the key with this hash.
     #[inline]
-    pub fn prefetch(&self, hash: KeyHash) {
+    pub(crate) fn prefetch(&self, hash: KeyHash) {
         self.segments
             .of(hash.get())
             .hint
@@ -172,7 +175,10 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     #[inline]
-    pub fn get_if_present<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+    pub(crate) fn get_if_present<Q: Equivalent<K> + ?Sized>(
+        &self,
+        probe: &Probe<'_, K, Q>,
+    ) -> Option<V> {
         match self.try_hit(probe) {
             Ok(value) => Some(value),
             Err(true) => {
@@ -203,7 +209,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Visits a live value without counting an access.
-    pub fn peek<Q, R>(&self, probe: &Probe<'_, K, Q>, visit: impl Fn(&V) -> R) -> Option<R>
+    pub(crate) fn peek<Q, R>(&self, probe: &Probe<'_, K, Q>, visit: impl Fn(&V) -> R) -> Option<R>
     where
         Q: Equivalent<K> + ?Sized,
     {
@@ -216,7 +222,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// A live value's age, and its time left if it expires.
-    pub fn times<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(Duration, Option<Duration>)>
+    pub(crate) fn times<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(Duration, Option<Duration>)>
     where
         Q: Equivalent<K> + ?Sized,
     {
@@ -233,7 +239,7 @@ impl<K: Key, V: Value> Store<K, V> {
 impl<K: Key, V: Value> Txn<'_, K, V> {
     /// The exact read: it removes a dead entry, and queues a reload for a stale one.
     #[inline]
-    pub fn read<Q>(&mut self, probe: &Probe<'_, K, Q>, wake: &mut WakeOnDrop<'_>) -> Read<V>
+    pub(super) fn read<Q>(&mut self, probe: &Probe<'_, K, Q>, wake: &mut WakeOnDrop<'_>) -> Read<V>
     where
         Q: Equivalent<K> + ?Sized,
     {

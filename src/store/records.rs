@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::key::KeyHash;
 use super::tags::{TagIndex, Tags};
 use crate::clock::{NEVER, Nanos};
-use crate::util::lists::{Slot, extend_to};
 use crate::util::prefetch::prefetch;
+use crate::util::slot::{Slot, extend_to};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -44,14 +44,14 @@ pub(super) struct Deadlines {
 }
 
 impl Deadlines {
-    pub const NONE: Self = Self {
+    pub(super) const NONE: Self = Self {
         fixed: NEVER,
         idle: NEVER,
         custom: NEVER,
     };
 
     #[inline]
-    pub fn earliest(self) -> Nanos {
+    pub(super) fn earliest(self) -> Nanos {
         self.fixed.min(self.idle).min(self.custom)
     }
 }
@@ -113,7 +113,7 @@ pub(super) struct Records {
 }
 
 impl Records {
-    pub fn new(sliding: SlidingTimes) -> Self {
+    pub(super) fn new(sliding: SlidingTimes) -> Self {
         Self {
             records: Vec::new(),
             free: Vec::new(),
@@ -131,23 +131,23 @@ impl Records {
     }
 
     /// Goes on counting stores from where `other` is, so that no version comes round again.
-    pub fn continue_from(&mut self, other: &Self) {
+    pub(super) fn continue_from(&mut self, other: &Self) {
         self.stores = self.stores.max(other.stores);
     }
 
     /// The number of slots in use.
     #[inline]
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.records.len() - self.free.len()
     }
 
     /// Every slot there has been, free ones included.
     #[inline]
-    pub fn slots(&self) -> Range<Slot> {
+    pub(super) fn slots(&self) -> Range<Slot> {
         0..self.records.len() as Slot
     }
 
-    pub fn in_use(&self) -> impl Iterator<Item = (Slot, &Record)> {
+    pub(super) fn in_use(&self) -> impl Iterator<Item = (Slot, &Record)> {
         (0..)
             .zip(&self.records)
             .filter(|(_, record)| record.kind != Kind::Free)
@@ -155,18 +155,18 @@ impl Records {
 
     /// A slot that has never been used is free too.
     #[inline]
-    pub fn kind(&self, slot: Slot) -> Kind {
+    pub(super) fn kind(&self, slot: Slot) -> Kind {
         let record = self.records.get(slot as usize);
         record.map_or(Kind::Free, |record| record.kind)
     }
 
     #[inline]
-    pub fn prefetch(&self, slot: Slot) {
+    pub(super) fn prefetch(&self, slot: Slot) {
         prefetch(&self.records, slot as usize);
     }
 
     /// How many stores the segment has had since that of this slot.
-    pub fn stores_since(&self, slot: Slot) -> u32 {
+    pub(super) fn stores_since(&self, slot: Slot) -> u32 {
         let [low, middle, high] = self[slot].serial;
         self.stores
             .wrapping_sub(u32::from_le_bytes([low, middle, high, 0]))
@@ -174,27 +174,27 @@ impl Records {
     }
 
     #[inline]
-    pub fn holds_value(&self, slot: Slot) -> bool {
+    pub(super) fn holds_value(&self, slot: Slot) -> bool {
         self.kind(slot) == Kind::Value
     }
 
     #[inline]
-    pub fn weight(&self, slot: Slot) -> u64 {
+    pub(super) fn weight(&self, slot: Slot) -> u64 {
         self.weights.get(slot as usize).copied().unwrap_or(1)
     }
 
     #[inline]
-    pub fn cost(&self, slot: Slot) -> u64 {
+    pub(super) fn cost(&self, slot: Slot) -> u64 {
         self.costs.get(slot as usize).copied().unwrap_or(1)
     }
 
     #[inline]
-    pub fn tags(&self, slot: Slot) -> Option<&Tags> {
+    pub(super) fn tags(&self, slot: Slot) -> Option<&Tags> {
         self.tags.get(slot as usize)
     }
 
     #[inline]
-    pub fn deadlines(&self, slot: Slot) -> Deadlines {
+    pub(super) fn deadlines(&self, slot: Slot) -> Deadlines {
         if !self.has_columns {
             return Deadlines::NONE;
         }
@@ -208,7 +208,7 @@ impl Records {
 
     /// Fills a free slot, and returns it.
     #[inline]
-    pub fn allocate(&mut self, row: &Row) -> Slot {
+    pub(super) fn allocate(&mut self, row: &Row) -> Slot {
         let slot = self.free.pop().unwrap_or_else(|| self.add_slot(row));
         self.write(slot, row);
         if self.sliding.last_read {
@@ -224,7 +224,7 @@ impl Records {
     }
 
     #[inline]
-    pub fn write(&mut self, slot: Slot, row: &Row) {
+    pub(super) fn write(&mut self, slot: Slot, row: &Row) {
         self.stores = self.stores.wrapping_add(1);
         self.records[slot as usize] = row.record(self.stores);
         if self.has_columns || !row.is_plain() {
@@ -247,7 +247,7 @@ impl Records {
     }
 
     #[inline]
-    pub fn release(&mut self, slot: Slot) {
+    pub(super) fn release(&mut self, slot: Slot) {
         self.records[slot as usize].kind = Kind::Free;
         if let Some(tags) = self.tags.get_mut(slot as usize) {
             *tags = Tags::default();
@@ -256,14 +256,14 @@ impl Records {
     }
 
     /// Takes every entry out of the index of tags.
-    pub fn remove_from(&self, index: &TagIndex) {
+    pub(super) fn remove_from(&self, index: &TagIndex) {
         for (tags, record) in self.tags.iter().zip(&self.records) {
             index.remove(tags, record.hash);
         }
     }
 
     /// Copies a slot of `other` into a new slot, with its version unchanged.
-    pub fn copy_from(&mut self, other: &Self, slot: Slot) -> Slot {
+    pub(super) fn copy_from(&mut self, other: &Self, slot: Slot) -> Slot {
         let record = other[slot];
         let copy = self.allocate(&Row {
             hash: record.hash,
@@ -315,19 +315,19 @@ impl Clone for Time {
 impl TimeColumn {
     /// [`NEVER`] if the cache has no use for this column.
     #[inline]
-    pub fn get(&self, slot: Slot) -> Nanos {
+    pub(super) fn get(&self, slot: Slot) -> Nanos {
         let time = self.0.get(slot as usize);
         time.map_or(NEVER, |time| time.0.load(Relaxed))
     }
 
     #[inline]
-    pub fn set(&self, slot: Slot, time: Nanos) {
+    pub(super) fn set(&self, slot: Slot, time: Nanos) {
         self.0[slot as usize].0.store(time, Relaxed);
     }
 
     /// Skips the store when it can, since a hot entry is read many times per clock tick.
     #[inline]
-    pub fn raise(&self, slot: Slot, time: Nanos) {
+    pub(super) fn raise(&self, slot: Slot, time: Nanos) {
         if self.get(slot) < time {
             self.set(slot, time);
         }

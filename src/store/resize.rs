@@ -48,7 +48,7 @@ pub(super) struct Sizing {
 }
 
 impl Sizing {
-    pub fn new(concurrency_level: Option<usize>) -> Self {
+    pub(super) fn new(concurrency_level: Option<usize>) -> Self {
         let threads = concurrency_level.unwrap_or(*CORES).clamp(1, 256);
         Self {
             population: AtomicIsize::new(0),
@@ -61,13 +61,13 @@ impl Sizing {
         }
     }
 
-    pub fn population(&self) -> usize {
+    pub(super) fn population(&self) -> usize {
         self.population.load(Relaxed).max(0) as usize
     }
 
     /// Whether a segment's size has moved far enough from what it last reported to report again.
     #[inline]
-    pub fn has_drifted(&self, reported: usize, len: usize) -> bool {
+    pub(super) fn has_drifted(&self, reported: usize, len: usize) -> bool {
         #[cfg(test)]
         if self.tiny_segments.load(Relaxed) {
             return reported != len;
@@ -75,7 +75,7 @@ impl Sizing {
         reported.abs_diff(len) >= 8 + reported / 16
     }
 
-    pub fn report(&self, reported: &mut usize, len: usize) {
+    pub(super) fn report(&self, reported: &mut usize, len: usize) {
         let change = len as isize - std::mem::replace(reported, len) as isize;
         self.population.fetch_add(change, Relaxed);
     }

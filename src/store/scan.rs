@@ -76,7 +76,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Copies of the live entries that have the pass's next hash. `None` ends the pass.
-    pub fn copy_next(&self, scan: &mut Scan) -> Option<Copies<(K, V)>> {
+    pub(crate) fn copy_next(&self, scan: &mut Scan) -> Option<Copies<(K, V)>> {
         let hash = self.next_hash(scan)?;
         // Declared before the guard, so that if a clone panics the copies are dropped after it.
         let mut copies = Copies::new();

@@ -12,7 +12,7 @@ use super::removal::barrier::RemovalBarrier;
 use super::segments::HashRange;
 use super::table::{Entry, PrefetchHint, Table};
 use crate::eviction::{EvictionPolicy, Residents, Tick, Usage};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 use crate::util::sync::acquire;
 
 pub(super) type ReadGuard<'a, K, V> = RwLockReadGuard<'a, State<K, V>>;
@@ -27,7 +27,7 @@ pub(super) struct Segment<K, V> {
 }
 
 impl<K, V> Segment<K, V> {
-    pub fn new(state: State<K, V>) -> Self {
+    pub(super) fn new(state: State<K, V>) -> Self {
         Self {
             hint: Default::default(),
             state: RwLock::new(state),
@@ -36,18 +36,18 @@ impl<K, V> Segment<K, V> {
 
     /// Whether another thread is in the segment at this moment.
     #[inline]
-    pub fn is_busy(&self) -> bool {
+    pub(super) fn is_busy(&self) -> bool {
         self.state.is_locked()
     }
 
     #[inline]
-    pub fn read(&self) -> ReadGuard<'_, K, V> {
+    pub(super) fn read(&self) -> ReadGuard<'_, K, V> {
         let read = || self.state.try_read().unwrap_or_else(|| self.wait_to_read());
         acquire(read, || self.state.try_read())
     }
 
     #[inline]
-    pub fn write(&self) -> WriteGuard<'_, K, V> {
+    pub(super) fn write(&self) -> WriteGuard<'_, K, V> {
         let write = || {
             self.state
                 .try_write()
@@ -94,7 +94,7 @@ pub(super) struct State<K, V> {
 }
 
 impl<K, V> State<K, V> {
-    pub fn new(range: HashRange, meta: Metadata) -> Self {
+    pub(super) fn new(range: HashRange, meta: Metadata) -> Self {
         Self {
             tick: meta.policy.now(),
             range,
@@ -108,7 +108,7 @@ impl<K, V> State<K, V> {
     }
 
     /// Moves every entry into a state of its own, in constant time. The flights stay.
-    pub fn take_entries(&mut self) -> Self {
+    pub(super) fn take_entries(&mut self) -> Self {
         let mut taken = Self::new(self.range, self.meta.empty_copy());
         std::mem::swap(&mut taken.values, &mut self.values);
         std::mem::swap(&mut taken.negatives, &mut self.negatives);
@@ -119,7 +119,7 @@ impl<K, V> State<K, V> {
 
     /// The slot of a key's entry, whatever its kind and status.
     #[inline]
-    pub fn find<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<Slot> {
+    pub(super) fn find<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<Slot> {
         match self.values.find(probe) {
             Some((_, bucket)) => Some(self.values.slot_at(bucket)),
             None => self.find_negative(probe),
@@ -127,7 +127,7 @@ impl<K, V> State<K, V> {
     }
 
     #[inline]
-    pub fn find_negative<Q: Equivalent<K> + ?Sized>(
+    pub(super) fn find_negative<Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,
     ) -> Option<Slot> {
@@ -137,7 +137,7 @@ impl<K, V> State<K, V> {
         Some(self.negatives.slot_at(self.negatives.find(probe)?.1))
     }
 
-    pub fn slots_with(&self, hash: KeyHash) -> SmallVec<[Slot; 4]> {
+    pub(super) fn slots_with(&self, hash: KeyHash) -> SmallVec<[Slot; 4]> {
         let mut slots = SmallVec::new();
         self.values
             .slots_with(hash)
@@ -149,24 +149,24 @@ impl<K, V> State<K, V> {
     }
 
     /// Of the entries that have this hash, the one that was stored last.
-    pub fn newest_with(&self, hash: KeyHash) -> Option<Slot> {
+    pub(super) fn newest_with(&self, hash: KeyHash) -> Option<Slot> {
         let slots = self.slots_with(hash).into_iter();
         slots.min_by_key(|&slot| self.meta.records.stores_since(slot))
     }
 
     /// The slot must hold a value.
     #[inline]
-    pub fn entry(&self, slot: Slot) -> &Entry<K, V> {
+    pub(super) fn entry(&self, slot: Slot) -> &Entry<K, V> {
         self.values.get(self.meta.records[slot].hash, slot)
     }
 
     #[inline]
-    pub fn entry_mut(&mut self, slot: Slot) -> &mut Entry<K, V> {
+    pub(super) fn entry_mut(&mut self, slot: Slot) -> &mut Entry<K, V> {
         self.values.get_mut(self.meta.records[slot].hash, slot)
     }
 
     /// The key of a slot that is in use, and its value if it has one.
-    pub fn contents(&self, slot: Slot) -> (&K, Option<&V>) {
+    pub(super) fn contents(&self, slot: Slot) -> (&K, Option<&V>) {
         let record = &self.meta.records[slot];
         match record.kind {
             Kind::Value => (&self.entry(slot).key, Some(&self.entry(slot).value)),
@@ -174,7 +174,7 @@ impl<K, V> State<K, V> {
         }
     }
 
-    pub fn policy_view(&self) -> PolicyView<'_, K, V> {
+    pub(super) fn policy_view(&self) -> PolicyView<'_, K, V> {
         PolicyView {
             values: &self.values,
             negatives: &self.negatives,
@@ -183,7 +183,7 @@ impl<K, V> State<K, V> {
     }
 
     #[inline]
-    pub fn policy_and_view(&mut self) -> (&mut EvictionPolicy, PolicyView<'_, K, V>) {
+    pub(super) fn policy_and_view(&mut self) -> (&mut EvictionPolicy, PolicyView<'_, K, V>) {
         let view = PolicyView {
             values: &self.values,
             negatives: &self.negatives,

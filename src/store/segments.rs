@@ -21,29 +21,29 @@ pub(super) struct HashRange {
 }
 
 impl HashRange {
-    pub const ALL: Self = Self { index: 0, mask: 0 };
+    pub(super) const ALL: Self = Self { index: 0, mask: 0 };
     /// The range of a segment that is not in use.
-    pub const EMPTY: Self = Self { index: 1, mask: 0 };
+    pub(super) const EMPTY: Self = Self { index: 1, mask: 0 };
 
     #[inline]
-    pub fn contains(self, hash: u32) -> bool {
+    pub(super) fn contains(self, hash: u32) -> bool {
         hash & self.mask == self.index
     }
 
     /// This range's part of an amount that is spread evenly over all hashes.
     #[inline]
-    pub fn share_of(self, amount: u64) -> u64 {
+    pub(super) fn share_of(self, amount: u64) -> u64 {
         amount >> self.mask.trailing_ones()
     }
 
     /// The part that the segment keeps when it splits, and the part that it gives away.
-    pub fn halves(self) -> [Self; 2] {
+    pub(super) fn halves(self) -> [Self; 2] {
         let mask = self.mask << 1 | 1;
         [self.index, self.index + self.mask + 1].map(|index| Self { index, mask })
     }
 
     /// The range that this is the first half of.
-    pub fn doubled(self) -> Self {
+    pub(super) fn doubled(self) -> Self {
         let mask = self.mask >> 1;
         Self { mask, ..self }
     }
@@ -56,16 +56,16 @@ pub(super) struct Cursor(u64);
 
 impl Cursor {
     /// The first hash that the pass has not covered.
-    pub fn hash(self) -> Option<u32> {
+    pub(super) fn hash(self) -> Option<u32> {
         u32::try_from(self.0).ok().map(u32::reverse_bits)
     }
 
-    pub fn has_covered(self, hash: u32) -> bool {
+    pub(super) fn has_covered(self, hash: u32) -> bool {
         u64::from(hash.reverse_bits()) < self.0
     }
 
     /// Moves past `range`, which must contain [`hash`](Self::hash).
-    pub fn skip(&mut self, range: HashRange) {
+    pub(super) fn skip(&mut self, range: HashRange) {
         self.0 = (self.0 | u64::from(!range.mask.reverse_bits())) + 1;
     }
 }
@@ -78,7 +78,7 @@ pub(super) struct Segments<T> {
 }
 
 impl<T> Segments<T> {
-    pub fn new(first: T) -> Self {
+    pub(super) fn new(first: T) -> Self {
         let directories: [OnceLock<Box<[_]>>; DIRECTORIES] = Default::default();
         directories[0].get_or_init(|| Box::new([Arc::new(first)]));
         Self {
@@ -88,18 +88,18 @@ impl<T> Segments<T> {
     }
 
     #[inline]
-    pub fn count(&self) -> u32 {
+    pub(super) fn count(&self) -> u32 {
         self.count.load(Acquire)
     }
 
     /// Call it while holding the locks of the two segments that have split or merged.
-    pub fn set_count(&self, count: u32) {
+    pub(super) fn set_count(&self, count: u32) {
         self.count.store(count, Release);
     }
 
     /// The segment for `hash`. It can split or merge before its lock is taken, so check its range then.
     #[inline]
-    pub fn of(&self, hash: u32) -> &T {
+    pub(super) fn of(&self, hash: u32) -> &T {
         let count = self.count() as usize;
         let directory = self.directory(count);
         let (index, half) = (hash as usize & (directory.len() - 1), directory.len() / 2);
@@ -107,12 +107,12 @@ impl<T> Segments<T> {
     }
 
     /// The segment with this index, which must have been made.
-    pub fn at(&self, index: u32) -> &T {
+    pub(super) fn at(&self, index: u32) -> &T {
         &self.directory(index as usize + 1)[index as usize]
     }
 
     /// Makes sure that the segment with this index exists. Those before it must.
-    pub fn make(&self, index: u32, make: impl Fn() -> T) -> &T {
+    pub(super) fn make(&self, index: u32, make: impl Fn() -> T) -> &T {
         let index = index as usize;
         let directory = self.directories[depth(index + 1)].get_or_init(|| {
             let mut segments = self.directory(index).to_vec();
@@ -123,7 +123,7 @@ impl<T> Segments<T> {
     }
 
     /// Every segment that has been made, whether or not it is in use.
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
         let largest = self.directories.iter().map_while(OnceLock::get).last();
         largest.into_iter().flatten().map(|segment| &**segment)
     }

@@ -9,7 +9,7 @@ use super::{FlightToken, Key, Store, Value};
 
 impl<K: Key, V: Value> Store<K, V> {
     /// How long a new value may live, before jitter and whether or not it is read.
-    pub fn lifetime_of(&self, key: &K, value: &V) -> Duration {
+    pub(crate) fn lifetime_of(&self, key: &K, value: &V) -> Duration {
         let expiry = self.expiry.as_ref();
         let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
         let limits = own
@@ -19,7 +19,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Whether a write or an invalidation has come between a flight's start and now.
-    pub fn is_detached(&self, token: &FlightToken) -> bool {
+    pub(crate) fn is_detached(&self, token: &FlightToken) -> bool {
         let mut state = self.write_segment(token.id.hash.get()).1;
         state.flights.get(token.id).phase == Phase::Detached
     }

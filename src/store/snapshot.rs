@@ -11,7 +11,7 @@ use super::segments::Cursor;
 use super::{Key, KeyHash, Store, Value};
 use crate::clock::{NEVER, Nanos};
 use crate::eviction::Residents;
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// What is saved of an entry besides its key and value. The times left are [`NEVER`] if there is no
 /// such deadline.
@@ -45,7 +45,7 @@ impl SavedState {
     }
 
     /// The same entry, `elapsed` later.
-    pub fn after(self, elapsed: Nanos) -> Self {
+    pub(crate) fn after(self, elapsed: Nanos) -> Self {
         let left = |time: Nanos| match time {
             NEVER => NEVER,
             _ => time.saturating_sub(elapsed),
@@ -59,7 +59,7 @@ impl SavedState {
         }
     }
 
-    pub fn time_left(&self) -> Nanos {
+    pub(crate) fn time_left(&self) -> Nanos {
         self.fixed_left.min(self.idle_left).min(self.custom_left)
     }
 
@@ -109,7 +109,7 @@ pub(crate) struct Restoring {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    pub fn rank(&self) -> Ranking {
+    pub(crate) fn rank(&self) -> Ranking {
         let mut ranking = Ranking(Vec::with_capacity(self.entry_count() as usize));
         let (mut cursor, mut covered) = (Cursor::default(), Cursor::default());
         while let Some(state) = self.read_next(&mut cursor) {
@@ -121,7 +121,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Copies of the live entries that have the most valuable hash left. `None` ends the snapshot.
-    pub fn save_next(&self, ranking: &mut Ranking) -> Option<Copies<(K, V, SavedState)>> {
+    pub(crate) fn save_next(&self, ranking: &mut Ranking) -> Option<Copies<(K, V, SavedState)>> {
         let (worth, hash) = ranking.0.pop()?;
         let mut copies = Copies::new();
         let (state, now) = (self.read_segment(hash.get()), self.now());
@@ -136,7 +136,7 @@ impl<K: Key, V: Value> Store<K, V> {
         Some(copies)
     }
 
-    pub fn start_restoring(&self) -> Restoring {
+    pub(crate) fn start_restoring(&self) -> Restoring {
         Restoring {
             keys: self.journal.exact_mark(),
             tags: self
@@ -150,7 +150,7 @@ impl<K: Key, V: Value> Store<K, V> {
     /// of its key. Returns whether it did.
     ///
     /// `state_now` is asked after this cache's clock is read, so that a delay can only shorten a life.
-    pub fn restore(
+    pub(crate) fn restore(
         &self,
         (key, value): (K, V),
         state_now: &dyn Fn() -> SavedState,

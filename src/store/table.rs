@@ -14,8 +14,8 @@ use equivalent::Equivalent;
 use super::key::{KeyHash, Probe};
 use crate::clock::Nanos;
 use crate::eviction::Usage;
-use crate::util::lists::Slot;
 use crate::util::prefetch::prefetch_address;
+use crate::util::slot::Slot;
 
 const CACHE_LINE: usize = 64;
 
@@ -107,7 +107,7 @@ impl<K, T> Default for Table<K, T> {
 
 impl<K, T> Table<K, T> {
     /// An empty table in which `count` entries leave room to grow.
-    pub fn with_capacity(count: usize) -> Self {
+    pub(super) fn with_capacity(count: usize) -> Self {
         if count == 0 {
             return Self::default();
         }
@@ -122,13 +122,13 @@ impl<K, T> Table<K, T> {
     }
 
     #[inline]
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.len
     }
 
     /// A key's entry, and its bucket.
     #[inline]
-    pub fn find<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(&Entry<K, T>, usize)>
+    pub(super) fn find<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(&Entry<K, T>, usize)>
     where
         Q: Equivalent<K> + ?Sized,
     {
@@ -136,7 +136,7 @@ impl<K, T> Table<K, T> {
     }
 
     #[inline(always)]
-    pub fn find_by(
+    pub(super) fn find_by(
         &self,
         hash: KeyHash,
         is_it: impl Fn(&K) -> bool,
@@ -163,12 +163,12 @@ impl<K, T> Table<K, T> {
     }
 
     #[inline]
-    pub fn slot_at(&self, bucket: usize) -> Slot {
+    pub(super) fn slot_at(&self, bucket: usize) -> Slot {
         self.slots[bucket]
     }
 
     /// The slots of the entries that have this hash. There is seldom more than one.
-    pub fn slots_with(&self, hash: KeyHash) -> impl Iterator<Item = Slot> {
+    pub(super) fn slots_with(&self, hash: KeyHash) -> impl Iterator<Item = Slot> {
         let home = home(hash, self.homes);
         let run = self.buckets[home..].iter().map_while(Option::as_ref);
         run.zip(&self.slots[home..])
@@ -176,7 +176,7 @@ impl<K, T> Table<K, T> {
     }
 
     /// The slot of the first entry at or around where `hash` would be.
-    pub fn slot_near(&self, hash: KeyHash) -> Option<Slot> {
+    pub(super) fn slot_near(&self, hash: KeyHash) -> Option<Slot> {
         let home = home(hash, self.homes);
         let mut buckets = (home..self.buckets.len()).chain(0..home);
         let bucket = buckets.find(|&bucket| self.buckets[bucket].is_some())?;
@@ -185,20 +185,20 @@ impl<K, T> Table<K, T> {
 
     /// The entry of a slot that is in this table.
     #[inline]
-    pub fn get(&self, hash: KeyHash, slot: Slot) -> &Entry<K, T> {
+    pub(super) fn get(&self, hash: KeyHash, slot: Slot) -> &Entry<K, T> {
         let bucket = self.bucket_of(hash, slot);
         self.buckets[bucket].as_ref().expect(IN_USE)
     }
 
     #[inline]
-    pub fn get_mut(&mut self, hash: KeyHash, slot: Slot) -> &mut Entry<K, T> {
+    pub(super) fn get_mut(&mut self, hash: KeyHash, slot: Slot) -> &mut Entry<K, T> {
         let bucket = self.bucket_of(hash, slot);
         self.buckets[bucket].as_mut().expect(IN_USE)
     }
 
     /// Adds an entry whose key is not in the table.
     #[inline]
-    pub fn insert(&mut self, slot: Slot, entry: Entry<K, T>) {
+    pub(super) fn insert(&mut self, slot: Slot, entry: Entry<K, T>) {
         // Beyond three quarters full, the runs that a miss has to walk get long quickly.
         if self.len >= self.homes - self.homes / 4 {
             self.grow();
@@ -207,7 +207,7 @@ impl<K, T> Table<K, T> {
     }
 
     /// Takes out the entry of a slot that is in this table, and closes the gap that it leaves.
-    pub fn remove(&mut self, hash: KeyHash, slot: Slot) -> Entry<K, T> {
+    pub(super) fn remove(&mut self, hash: KeyHash, slot: Slot) -> Entry<K, T> {
         let mut gap = self.bucket_of(hash, slot);
         let removed = self.buckets[gap].take().expect(IN_USE);
         self.len -= 1;
@@ -226,7 +226,7 @@ impl<K, T> Table<K, T> {
     }
 
     /// Gives up every entry, with its slot.
-    pub fn into_entries(self) -> impl Iterator<Item = (Slot, Entry<K, T>)> {
+    pub(super) fn into_entries(self) -> impl Iterator<Item = (Slot, Entry<K, T>)> {
         let buckets = self.slots.into_iter().zip(self.buckets);
         buckets.filter_map(|(slot, entry)| Some((slot, entry?)))
     }
@@ -295,7 +295,7 @@ pub(super) struct PrefetchHint {
 
 impl PrefetchHint {
     #[inline]
-    pub fn update<K, T>(&self, table: &Table<K, T>) {
+    pub(super) fn update<K, T>(&self, table: &Table<K, T>) {
         let buckets = table.buckets.as_ptr().addr();
         if (self.buckets.load(Relaxed), self.homes.load(Relaxed)) != (buckets, table.homes) {
             self.buckets.store(buckets, Relaxed);
@@ -307,13 +307,13 @@ impl PrefetchHint {
 
     /// Prefetches where a search for `hash` begins. The entry is there, or seldom far behind.
     #[inline]
-    pub fn prefetch_for_read<K, T>(&self, hash: KeyHash) {
+    pub(super) fn prefetch_for_read<K, T>(&self, hash: KeyHash) {
         self.prefetch_buckets(hash, size_of::<Option<Entry<K, T>>>(), 3);
     }
 
     /// Prefetches what it takes to add, change or remove the entry for `hash`.
     #[inline]
-    pub fn prefetch_for_change<K, T>(&self, hash: KeyHash) {
+    pub(super) fn prefetch_for_change<K, T>(&self, hash: KeyHash) {
         let home = self.prefetch_buckets(hash, size_of::<Option<Entry<K, T>>>(), 4);
         prefetch_address(
             self.slots

@@ -28,7 +28,7 @@ const SLICE: usize = 256;
 pub(super) struct TagId(u64);
 
 impl TagId {
-    pub fn of(tag: &str) -> Self {
+    pub(super) fn of(tag: &str) -> Self {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         Self(HASHER.hash_one(tag))
     }
@@ -39,7 +39,7 @@ impl TagId {
 pub(super) struct Tags(Option<Arc<[TagId]>>);
 
 impl Tags {
-    pub fn new(tags: Vec<String>) -> Self {
+    pub(super) fn new(tags: Vec<String>) -> Self {
         let mut ids = Vec::from_iter(tags.iter().map(|tag| TagId::of(tag)));
         ids.sort_unstable();
         ids.dedup();
@@ -47,11 +47,11 @@ impl Tags {
     }
 
     #[inline]
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    pub fn contains(&self, tag: TagId) -> bool {
+    pub(super) fn contains(&self, tag: TagId) -> bool {
         self.ids().binary_search(&tag).is_ok()
     }
 
@@ -71,13 +71,13 @@ pub(super) struct TagIndex {
 }
 
 impl TagIndex {
-    pub fn add(&self, tags: &Tags, hash: KeyHash) {
+    pub(super) fn add(&self, tags: &Tags, hash: KeyHash) {
         for &tag in tags.ids() {
             *self.stripe(tag).lock().entry((tag, hash)).or_default() += 1;
         }
     }
 
-    pub fn remove(&self, tags: &Tags, hash: KeyHash) {
+    pub(super) fn remove(&self, tags: &Tags, hash: KeyHash) {
         for &tag in tags.ids() {
             if let Entry::Occupied(mut count) = self.stripe(tag).lock().entry((tag, hash)) {
                 *count.get_mut() -= 1;
@@ -88,18 +88,18 @@ impl TagIndex {
         }
     }
 
-    pub fn note_invalidation(&self, tag: TagId) {
+    pub(super) fn note_invalidation(&self, tag: TagId) {
         self.invalidations.note(tag.0);
     }
 
     /// Whether any of `tags` may have been invalidated since `mark` was made.
-    pub fn any_invalidated(&self, tags: &Tags, mark: &Mark) -> bool {
+    pub(super) fn any_invalidated(&self, tags: &Tags, mark: &Mark) -> bool {
         let mut ids = tags.ids().iter();
         ids.any(|tag| self.invalidations.may_have_changed(tag.0, mark))
     }
 
     /// The next few hashes that have `tag`, in order, from just beyond `after`.
-    pub fn hashes(&self, tag: TagId, after: Option<KeyHash>) -> Vec<KeyHash> {
+    pub(super) fn hashes(&self, tag: TagId, after: Option<KeyHash>) -> Vec<KeyHash> {
         let start = match after {
             Some(hash) => Bound::Excluded((tag, hash)),
             None => Bound::Included((tag, KeyHash::from_bits(0))),
@@ -112,7 +112,7 @@ impl TagIndex {
 
     /// The number of tags over all entries.
     #[cfg(test)]
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         let count = |stripe: &Mutex<Stripe>| stripe.lock().values().sum::<u32>() as usize;
         self.stripes.iter().map(count).sum()
     }
@@ -124,7 +124,7 @@ impl TagIndex {
 
 #[cfg(test)]
 impl Tags {
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.ids().len()
     }
 }

@@ -9,7 +9,7 @@ use super::segment::{ReadGuard, Segment, State, WriteGuard};
 use super::{Key, KeyHash, Probe, RemovalCause, Store, Value};
 use crate::clock::Nanos;
 use crate::stats::Counter;
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 pub(super) struct Txn<'a, K: Key, V: Value> {
     // Fields drop in order, so the lock is released before `after_unlock` does its work.
@@ -125,34 +125,37 @@ impl<K: Key, V: Value> Drop for Txn<'_, K, V> {
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
     #[inline]
-    pub fn status(&self, slot: Slot) -> Status {
+    pub(super) fn status(&self, slot: Slot) -> Status {
         self.store.status(&self.state, slot, &self.now)
     }
 
     #[inline]
-    pub fn is_live_value(&self, slot: Slot) -> bool {
+    pub(super) fn is_live_value(&self, slot: Slot) -> bool {
         self.store.is_live_value(&self.state, slot, &self.now)
     }
 
-    pub fn find_live<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<Slot> {
+    pub(super) fn find_live<Q: Equivalent<K> + ?Sized>(
+        &self,
+        probe: &Probe<'_, K, Q>,
+    ) -> Option<Slot> {
         self.store.find_live(&self.state, probe, &self.now)
     }
 
     /// Has the slot checked no later than `time`.
     #[inline]
-    pub fn schedule(&mut self, slot: Slot, time: Nanos) {
+    pub(super) fn schedule(&mut self, slot: Slot, time: Nanos) {
         self.state.meta.timers.schedule(slot, time);
         self.after_unlock.wake_at = self.after_unlock.wake_at.min(time);
     }
 
     /// Removes an entry. One that had already expired or been abandoned is reported as that.
-    pub fn remove(&mut self, slot: Slot, cause: RemovalCause) {
+    pub(super) fn remove(&mut self, slot: Slot, cause: RemovalCause) {
         self.release_weight(slot);
         self.unlink_and_report(slot, cause);
     }
 
     /// Takes an entry out of the eviction policy and the budget.
-    pub fn release_weight(&mut self, slot: Slot) {
+    pub(super) fn release_weight(&mut self, slot: Slot) {
         let weight = self.state.meta.records.weight(slot);
         if weight > 0 {
             self.state.meta.policy.remove(slot, weight);
@@ -161,7 +164,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     }
 
     /// The rest of a removal, once the policy and the budget have let go of the entry.
-    pub fn unlink_and_report(&mut self, slot: Slot, cause: RemovalCause) {
+    pub(super) fn unlink_and_report(&mut self, slot: Slot, cause: RemovalCause) {
         // Only a listener can tell one kind of eviction from another.
         let cause = match cause.was_evicted() && !self.store.listeners.any() {
             true => cause,
@@ -175,7 +178,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
     }
 
     /// Takes an entry out of its table, and frees its slot.
-    pub fn unlink(&mut self, slot: Slot) -> (K, Option<V>) {
+    pub(super) fn unlink(&mut self, slot: Slot) -> (K, Option<V>) {
         self.forget_value(slot);
         let (store, state) = (self.store, &mut *self.state);
         let record = state.meta.records[slot];
@@ -195,7 +198,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
     /// Drops all that is noted about a slot's present value: its tags, its failures and its reload.
     #[inline]
-    pub fn forget_value(&mut self, slot: Slot) {
+    pub(super) fn forget_value(&mut self, slot: Slot) {
         let meta = &mut self.state.meta;
         if let (Some(index), Some(tags)) = (&self.store.tags, meta.records.tags(slot)) {
             index.remove(tags, meta.records[slot].hash);
@@ -209,7 +212,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
     /// Hands a value that has left the cache to the listeners, once the lock is released.
     #[inline]
-    pub fn report(&mut self, key: K, value: V, weight: u64, cause: RemovalCause) {
+    pub(super) fn report(&mut self, key: K, value: V, weight: u64, cause: RemovalCause) {
         self.store.count_removal(cause, weight);
         if self.store.removals_matter() {
             let barrier = &mut self.state.barrier;
@@ -220,7 +223,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
     /// Drops a key once the lock is released.
     #[inline]
-    pub fn discard(&mut self, key: K) {
+    pub(super) fn discard(&mut self, key: K) {
         if std::mem::needs_drop::<K>() {
             self.after_unlock.removed.push((key, None));
         }

@@ -14,7 +14,7 @@ pub(crate) struct OpenUpdate<'a, K: Key, V: Value> {
 
 impl<K: Key, V: Value> Store<K, V> {
     /// Starts to watch a key for changes. Returns its live value too, and counts no access.
-    pub fn open_update(&self, probe: &Probe<'_, K>) -> (OpenUpdate<'_, K, V>, Option<V>) {
+    pub(crate) fn open_update(&self, probe: &Probe<'_, K>) -> (OpenUpdate<'_, K, V>, Option<V>) {
         let (key, old);
         key = probe.key.clone();
         let mut txn = self.lock(probe.hash);
@@ -28,7 +28,7 @@ impl<K: Key, V: Value> Store<K, V> {
 impl<K: Key, V: Value> OpenUpdate<'_, K, V> {
     /// Stores a value, or with `None` removes the key, unless another change has come between.
     /// Returns whether it did.
-    pub fn apply(mut self, new: Option<Loaded<V>>) -> bool {
+    pub(crate) fn apply(mut self, new: Option<Loaded<V>>) -> bool {
         let (store, token) = (self.store, self.token.take().expect("taken only here"));
         let (flight, mut value);
         let mut txn = store.lock(token.id.hash);

@@ -12,12 +12,12 @@ use crate::expiry::sweep_time;
 
 impl<K: Key, V: Value> Store<K, V> {
     /// From now on, segments split and merge with every few entries that come and go.
-    pub fn use_tiny_segments(&self) {
+    pub(crate) fn use_tiny_segments(&self) {
         self.sizing.tiny_segments.store(true, Relaxed);
     }
 
     /// Loads may be in flight, but no thread may be inside the cache.
-    pub fn validate(&self) {
+    pub(crate) fn validate(&self) {
         let (mut weight, mut tags, mut reported) = (0, 0, 0);
         for index in 0..self.segments.count() {
             let state = self.segments.at(index).read();
@@ -40,7 +40,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// For when every load has ended, and the background task is asleep.
-    pub fn validate_at_rest(&self) {
+    pub(crate) fn validate_at_rest(&self) {
         self.validate();
         assert!(!self.journal.has_marks(), "a batch is still open");
         let watches_tags = self
@@ -67,7 +67,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Whether the key's absence takes up room, expired or not. No listener hears of its removal.
-    pub fn holds_absence(&self, key: &K) -> bool {
+    pub(crate) fn holds_absence(&self, key: &K) -> bool {
         let probe = self.keys.probe(key);
         let state = self.read_segment(probe.hash.get());
         (state.find(&probe)).is_some_and(|slot| state.meta.records.kind(slot) == Kind::Absence)

@@ -122,3 +122,26 @@ fn inits_and_updates_work_with_no_runtime_under_every_timed_option() {
         Some((2, 1))
     );
 }
+
+#[test]
+fn a_listener_does_not_wait_for_the_load_that_found_its_entry_expired() {
+    let (clock, own) = (larder::ManualClock::new(), OwnCache::<Manual>::default());
+    let (inner, heard) = (own.clone(), std::sync::mpsc::channel());
+    let builder = Builder::new().clock(clock.clone());
+    let builder = builder
+        .expire_after_write(secs(1))
+        .removal_listener(move |key, _, _| {
+            let _ = heard
+                .0
+                .send(inner.get().blocking_get_or_init(&key, || (key, 2)));
+        });
+    let cache = builder.build_manual().unwrap();
+    let _bound = own.bind(&cache);
+    cache.insert(1, (1, 1));
+    clock.advance(secs(1));
+
+    let reader = cache.clone();
+    std::thread::spawn(move || reader.blocking_get_or_init(&1, || (1, 3)));
+
+    assert_eq!(heard.1.recv_timeout(secs(60)), Ok((1, 2)));
+}

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use crate::eviction::{Donor, EvictionPolicy, Residents, Usage};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 pub(in crate::eviction) fn hash_of(key: u64) -> u32 {
     let fold = |x: u64| (x ^ x >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);

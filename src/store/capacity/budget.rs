@@ -21,7 +21,7 @@ pub(crate) struct Budget {
 }
 
 impl Budget {
-    pub fn new(bound: Option<u64>, is_weighted: bool) -> Self {
+    pub(crate) fn new(bound: Option<u64>, is_weighted: bool) -> Self {
         Self {
             bounded: AtomicBool::new(bound.is_some()),
             maximum: AtomicU64::new(bound.unwrap_or(u64::MAX)),
@@ -31,34 +31,34 @@ impl Budget {
         }
     }
 
-    pub fn bound(&self) -> Option<u64> {
+    pub(crate) fn bound(&self) -> Option<u64> {
         self.bounded.load(SeqCst).then(|| self.maximum())
     }
 
     #[inline]
-    pub fn maximum(&self) -> u64 {
+    pub(crate) fn maximum(&self) -> u64 {
         self.maximum.load(SeqCst)
     }
 
-    pub fn set_maximum(&self, maximum: u64) {
+    pub(crate) fn set_maximum(&self, maximum: u64) {
         self.maximum.store(maximum, SeqCst);
         self.bounded.store(true, SeqCst);
     }
 
     #[inline]
-    pub fn used(&self) -> u64 {
+    pub(crate) fn used(&self) -> u64 {
         self.used.load(SeqCst)
     }
 
     #[inline]
-    pub fn is_exceeded(&self) -> bool {
+    pub(crate) fn is_exceeded(&self) -> bool {
         interleave();
         self.used() > self.maximum()
     }
 
     /// Adds `weight` if it fits.
     #[inline]
-    pub fn try_charge(&self, weight: u64) -> bool {
+    pub(crate) fn try_charge(&self, weight: u64) -> bool {
         self.update(|used| {
             used.checked_add(weight)
                 .filter(|&sum| sum <= self.maximum())
@@ -67,28 +67,28 @@ impl Budget {
 
     /// Adds `weight` even if it does not fit, and the caller must then trim the cache. It fails only if
     /// the total would overflow.
-    pub fn overdraw(&self, weight: u64) -> bool {
+    pub(crate) fn overdraw(&self, weight: u64) -> bool {
         self.update(|used| used.checked_add(weight))
     }
 
     #[inline]
-    pub fn refund(&self, weight: u64) {
+    pub(crate) fn refund(&self, weight: u64) {
         if weight > 0 {
             self.update(|used| Some(used.saturating_sub(weight)));
         }
     }
 
     /// Refunds only while the bound is exceeded, so two writers never evict for the same excess.
-    pub fn refund_excess(&self, weight: u64) -> bool {
+    pub(crate) fn refund_excess(&self, weight: u64) -> bool {
         self.update(|used| (used > self.maximum()).then(|| used.saturating_sub(weight)))
     }
 
-    pub fn advance_hand(&self) -> u32 {
+    pub(crate) fn advance_hand(&self) -> u32 {
         self.hand.fetch_add(1, SeqCst)
     }
 
     #[inline]
-    pub fn count_negatives(&self, change: isize) {
+    pub(crate) fn count_negatives(&self, change: isize) {
         if let Some(negatives) = &self.negatives {
             negatives.fetch_add(change, SeqCst);
         }
@@ -96,7 +96,7 @@ impl Budget {
 
     /// Zero in a cache that is not weighted.
     #[inline]
-    pub fn negatives(&self) -> usize {
+    pub(crate) fn negatives(&self) -> usize {
         let negatives = self.negatives.as_ref();
         negatives.map_or(0, |count| count.load(SeqCst).max(0) as usize)
     }

@@ -7,7 +7,7 @@
 use crate::eviction::{Residents, Usage};
 use crate::store::txn::Txn;
 use crate::store::{Key, KeyHash, RemovalCause, Store, Value};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// With fewer entries than this, a segment alone would be a poor judge of what is cold.
 const FEWEST_TO_CHOOSE_FROM: usize = 32;
@@ -117,7 +117,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    pub fn set_maximum(&self, maximum: u64) {
+    pub(crate) fn set_maximum(&self, maximum: u64) {
         self.budget.set_maximum(maximum);
         self.trim(None);
     }

@@ -5,7 +5,7 @@ use crate::store::records::{Kind, Records};
 use crate::store::scan::Scan;
 use crate::store::segments::Cursor;
 use crate::store::{Key, RemovalCause, Store, Value};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// About how many values are looked at to judge what counts as cold.
 const SAMPLE: u64 = 4096;
@@ -55,7 +55,7 @@ impl ColdValues {
 
 impl<K: Key, V: Value> Store<K, V> {
     /// The coldest quarter of the soft values, judged from an even sample.
-    pub fn coldest_quarter(&self) -> Option<ColdValues> {
+    pub(crate) fn coldest_quarter(&self) -> Option<ColdValues> {
         let stride = self.entry_count().div_ceil(SAMPLE).max(1) as usize;
         let (mut sample, mut cursor) = (Vec::new(), Cursor::default());
         while let Some(state) = self.read_next(&mut cursor) {
@@ -65,7 +65,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Releases a bounded number of cold values. Returns whether the pass has more to do.
-    pub fn release_cold(&self, scan: &mut Scan, cold: &mut ColdValues) -> bool {
+    pub(crate) fn release_cold(&self, scan: &mut Scan, cold: &mut ColdValues) -> bool {
         self.sweep_slice(scan, &mut |txn, slot| {
             let is_cold = cold.take(&txn.state.meta.records, slot);
             is_cold.then_some(RemovalCause::Collected)

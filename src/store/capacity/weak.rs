@@ -18,7 +18,7 @@ pub(crate) struct Referent {
 }
 
 impl Referent {
-    pub fn of<T: ?Sized>(arc: &Arc<T>) -> Self {
+    pub(crate) fn of<T: ?Sized>(arc: &Arc<T>) -> Self {
         Self {
             address: Arc::as_ptr(arc).addr(),
             strong_count: Arc::strong_count(arc),
@@ -65,7 +65,7 @@ pub(crate) struct WeakReferences<K, V> {
 }
 
 impl<K, V> WeakReferences<K, V> {
-    pub fn new(key: Option<Inspect<K>>, value: Option<Inspect<V>>) -> Option<Self> {
+    pub(crate) fn new(key: Option<Inspect<K>>, value: Option<Inspect<V>>) -> Option<Self> {
         (key.is_some() || value.is_some()).then(|| Self {
             key,
             value,
@@ -74,25 +74,25 @@ impl<K, V> WeakReferences<K, V> {
     }
 
     #[inline(never)]
-    pub fn hold(&self, entry: (&K, Option<&V>)) {
+    pub(crate) fn hold(&self, entry: (&K, Option<&V>)) {
         self.for_each_address(entry, OwnCounts::add);
     }
 
     #[inline(never)]
-    pub fn release(&self, entry: (&K, Option<&V>)) {
+    pub(crate) fn release(&self, entry: (&K, Option<&V>)) {
         self.for_each_address(entry, OwnCounts::subtract);
     }
 
     /// Whether the entry's weak key or value has no owner outside the cache.
     #[inline(never)]
-    pub fn is_abandoned(&self, (key, value): (&K, Option<&V>)) -> bool {
+    pub(crate) fn is_abandoned(&self, (key, value): (&K, Option<&V>)) -> bool {
         let value = self.value.zip(value);
         (self.key).is_some_and(|inspect| self.own.are_all(&|| inspect(key)))
             || value.is_some_and(|(inspect, value)| self.own.are_all(&|| inspect(value)))
     }
 
     /// Gives back the memory of counts that are gone.
-    pub fn shrink(&self) {
+    pub(crate) fn shrink(&self) {
         self.own.shrink();
     }
 

@@ -36,7 +36,7 @@ pub(crate) struct Completion<'a, K, V> {
 
 impl<K, V: Value> Completion<'_, K, V> {
     /// Tells the waiters.
-    pub fn notify(self) {
+    pub(crate) fn notify(self) {
         let unheard = match self.promise {
             Some(promise) => promise.keep(self.outcome).err(),
             None => Some(self.outcome),
@@ -52,7 +52,7 @@ impl<K, V: Value> Completion<'_, K, V> {
 
     /// Tells the waiters, and keeps the outcome for the caller too.
     #[inline]
-    pub fn share(self) -> Outcome<V> {
+    pub(crate) fn share(self) -> Outcome<V> {
         if let Some(promise) = self.promise {
             let _ = promise.keep(catch(|| self.outcome.clone()).unwrap_or_else(Outcome::Failed));
         }
@@ -76,7 +76,7 @@ enum Settled<V> {
 
 impl<K: Key, V: Value> Store<K, V> {
     /// Stores the answer, unless a write has come between, and ends the flight in the same step.
-    pub fn finish(
+    pub(crate) fn finish(
         self: &Arc<Self>,
         token: FlightToken,
         mut answer: Answer<V>,

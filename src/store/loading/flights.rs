@@ -107,7 +107,7 @@ pub(crate) struct Standby<K, V> {
 }
 
 impl<K, V: Value> Flight<K, V> {
-    pub fn subscribe(&mut self) -> Subscription<Outcome<V>> {
+    pub(crate) fn subscribe(&mut self) -> Subscription<Outcome<V>> {
         let job = &self.job;
         let promise = self
             .promise
@@ -116,18 +116,18 @@ impl<K, V: Value> Flight<K, V> {
     }
 
     /// Makes `job` the one that the waiters wait for.
-    pub fn reassign(&mut self, job: Job) {
+    pub(crate) fn reassign(&mut self, job: Job) {
         if let Some(promise) = &self.promise {
             promise.reassign(job.clone());
         }
         self.job = job;
     }
 
-    pub fn tag_mark(&self) -> Option<&Mark> {
+    pub(crate) fn tag_mark(&self) -> Option<&Mark> {
         self.extras.as_ref()?.tag_mark.as_ref()
     }
 
-    pub fn add_standby(&mut self, reader: Reader) -> oneshot::Receiver<FlightGuard<K, V>> {
+    pub(crate) fn add_standby(&mut self, reader: Reader) -> oneshot::Receiver<FlightGuard<K, V>> {
         let standbys = &mut self.extras.get_or_insert_default().standbys;
         // Waiters that have left are cleared out only when the queue is full, which keeps that O(1).
         if standbys.len() == standbys.capacity() {
@@ -143,7 +143,7 @@ impl<K, V: Value> Flight<K, V> {
 impl<K, V> Extras<K, V> {
     /// Takes out the standby that has waited longest, of those that are sure to be able to load if
     /// there are any.
-    pub fn next_standby(&mut self) -> Option<Standby<K, V>> {
+    pub(crate) fn next_standby(&mut self) -> Option<Standby<K, V>> {
         let standbys = &mut self.standbys;
         while standbys.front()?.turn.is_canceled() {
             standbys.pop_front();
@@ -153,7 +153,7 @@ impl<K, V> Extras<K, V> {
     }
 
     /// Takes out the standby that is to load next, of those that cannot accept `outcome`.
-    pub fn standby_refusing(&mut self, outcome: &Outcome<V>) -> Option<Standby<K, V>> {
+    pub(crate) fn standby_refusing(&mut self, outcome: &Outcome<V>) -> Option<Standby<K, V>> {
         let standbys = &mut self.standbys;
         let refusing = standbys
             .iter()
@@ -195,7 +195,7 @@ impl<K, V> Flight<K, V> {
     }
 
     #[inline]
-    pub fn is_joinable(&self) -> bool {
+    pub(crate) fn is_joinable(&self) -> bool {
         self.runner != Runner::Update && self.phase != Phase::Superseded
     }
 
@@ -207,18 +207,18 @@ impl<K, V> Flight<K, V> {
 
 impl<K, V> Flights<K, V> {
     /// The number of loads.
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.attached.len() + self.detached.len() - self.updates
     }
 
     #[inline]
-    pub fn next_id(&mut self, hash: KeyHash) -> FlightId {
+    pub(crate) fn next_id(&mut self, hash: KeyHash) -> FlightId {
         self.started += 1;
         let number = self.started;
         FlightId { hash, number }
     }
 
-    pub fn put(&mut self, flight: Flight<K, V>) {
+    pub(crate) fn put(&mut self, flight: Flight<K, V>) {
         self.updates += usize::from(flight.runner == Runner::Update);
         let table = match flight.phase {
             Phase::Detached => &mut self.detached,
@@ -228,7 +228,7 @@ impl<K, V> Flights<K, V> {
     }
 
     /// Takes out a flight that has not ended.
-    pub fn take(&mut self, id: FlightId) -> Flight<K, V> {
+    pub(crate) fn take(&mut self, id: FlightId) -> Flight<K, V> {
         let is_attached = self.detached.is_empty() || self.get(id).phase != Phase::Detached;
         let (table, hash) = match is_attached {
             true => (&mut self.attached, id.hash.wide()),
@@ -244,7 +244,7 @@ impl<K, V> Flights<K, V> {
     }
 
     /// A flight that has not ended.
-    pub fn get(&mut self, id: FlightId) -> &mut Flight<K, V> {
+    pub(crate) fn get(&mut self, id: FlightId) -> &mut Flight<K, V> {
         let is_it = |flight: &Flight<K, V>| flight.id == id;
         let attached = self.attached.find_mut(id.hash.wide(), is_it);
         let found = attached.or_else(|| self.detached.find_mut(id.detached_hash(), is_it));
@@ -253,7 +253,7 @@ impl<K, V> Flights<K, V> {
 
     /// The flight that a reader of this key would join.
     #[inline]
-    pub fn find<Q>(&mut self, probe: &Probe<'_, K, Q>) -> Option<&mut Flight<K, V>>
+    pub(crate) fn find<Q>(&mut self, probe: &Probe<'_, K, Q>) -> Option<&mut Flight<K, V>>
     where
         Q: Equivalent<K> + ?Sized,
     {
@@ -263,7 +263,7 @@ impl<K, V> Flights<K, V> {
 
     /// The first attached flight of a key that `condition` holds for.
     #[inline]
-    pub fn find_if<Q: Equivalent<K> + ?Sized>(
+    pub(crate) fn find_if<Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,
         condition: fn(&Flight<K, V>) -> bool,
@@ -277,8 +277,11 @@ impl<K, V> Flights<K, V> {
 
     /// Detaches the flights of a key that `condition` holds for.
     #[inline]
-    pub fn detach_if<Q>(&mut self, probe: &Probe<'_, K, Q>, condition: fn(&Flight<K, V>) -> bool)
-    where
+    pub(crate) fn detach_if<Q>(
+        &mut self,
+        probe: &Probe<'_, K, Q>,
+        condition: fn(&Flight<K, V>) -> bool,
+    ) where
         Q: Equivalent<K> + ?Sized,
     {
         while let Some(id) = self.find_if(probe, condition) {
@@ -286,14 +289,14 @@ impl<K, V> Flights<K, V> {
         }
     }
 
-    pub fn detach(&mut self, id: FlightId) {
+    pub(crate) fn detach(&mut self, id: FlightId) {
         let mut flight = self.take(id);
         flight.phase = Phase::Detached;
         self.put(flight);
     }
 
     /// Detaches the flights of every key that has this hash.
-    pub fn detach_hash(&mut self, hash: KeyHash) {
+    pub(crate) fn detach_hash(&mut self, hash: KeyHash) {
         while let Some(flight) = self
             .attached
             .find(hash.wide(), |flight| flight.id.hash == hash)
@@ -302,13 +305,13 @@ impl<K, V> Flights<K, V> {
         }
     }
 
-    pub fn detach_all(&mut self) {
+    pub(crate) fn detach_all(&mut self) {
         self.change_phases(|_| Phase::Detached);
     }
 
     /// Detaches the flights whose keys have no value to be judged by, and ties each reload's fate to
     /// its entry.
-    pub fn detach_unseen(&mut self) {
+    pub(crate) fn detach_unseen(&mut self) {
         self.change_phases(|phase| match phase {
             Phase::Reloading | Phase::ReloadingIfKept => Phase::ReloadingIfKept,
             _ => Phase::Detached,
@@ -323,12 +326,12 @@ impl<K, V> Flights<K, V> {
         }
     }
 
-    pub fn attached_hashes(&self) -> impl Iterator<Item = KeyHash> {
+    pub(crate) fn attached_hashes(&self) -> impl Iterator<Item = KeyHash> {
         self.attached.iter().map(|flight| flight.id.hash)
     }
 
     /// Visits the attached flights whose keys have this hash.
-    pub fn for_each_with(&self, hash: KeyHash, mut visit: impl FnMut(&Flight<K, V>)) {
+    pub(crate) fn for_each_with(&self, hash: KeyHash, mut visit: impl FnMut(&Flight<K, V>)) {
         // A search that never succeeds is shown every candidate.
         self.attached.find(hash.wide(), |flight| {
             if flight.id.hash == hash {
@@ -339,16 +342,16 @@ impl<K, V> Flights<K, V> {
     }
 
     /// Goes on numbering flights from where `other` is, so that no id comes round again.
-    pub fn continue_from(&mut self, other: &Self) {
+    pub(crate) fn continue_from(&mut self, other: &Self) {
         self.started = self.started.max(other.started);
     }
 
-    pub fn into_flights(self) -> impl Iterator<Item = Flight<K, V>> {
+    pub(crate) fn into_flights(self) -> impl Iterator<Item = Flight<K, V>> {
         self.attached.into_iter().chain(self.detached)
     }
 
     #[cfg(test)]
-    pub fn iter(&self) -> impl Iterator<Item = &Flight<K, V>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Flight<K, V>> {
         self.attached.iter().chain(&self.detached)
     }
 }

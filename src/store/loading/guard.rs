@@ -18,7 +18,7 @@ pub(crate) struct FlightGuard<K, V> {
 }
 
 impl<K: Key, V: Value> FlightGuard<K, V> {
-    pub fn new(store: &Arc<Store<K, V>>, token: FlightToken) -> Self {
+    pub(crate) fn new(store: &Arc<Store<K, V>>, token: FlightToken) -> Self {
         let settle: Settle<K, V> =
             Box::new(|store, token, answer| store.finish(token, answer).notify());
         Self {
@@ -28,46 +28,52 @@ impl<K: Key, V: Value> FlightGuard<K, V> {
     }
 
     /// Sends the answer to `detour` when it comes, with a plain guard to pass it on through.
-    pub fn intercept(&mut self, detour: impl FnOnce(Self, Answer<V>) + Send + Sync + 'static) {
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub(crate) fn intercept(
+        &mut self,
+        detour: impl FnOnce(Self, Answer<V>) + Send + Sync + 'static,
+    ) {
         if let Some((_, settle)) = &mut self.duty {
             *settle = Box::new(|store, token, answer| detour(Self::new(store, token), answer));
         }
     }
 
     /// Whether a write has come between, so that the answer will not be stored.
-    pub fn is_detached(&self) -> bool {
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub(crate) fn is_detached(&self) -> bool {
         let duty = self.duty.as_ref();
         duty.is_some_and(|(token, _)| self.store.is_detached(token))
     }
 
     /// The job that the flight's waiters wait for.
-    pub fn job(&self) -> Option<&Job> {
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    pub(crate) fn job(&self) -> Option<&Job> {
         self.duty.as_ref().map(|(token, _)| &token.job)
     }
 
     /// Names the job that is going to answer. It must not have started.
-    pub fn assign(&mut self, job: Job) {
+    pub(crate) fn assign(&mut self, job: Job) {
         if let Some((token, _)) = &mut self.duty {
             self.store.reassign(token, job);
         }
     }
 
     /// Keeps a failure out of the log, for a key that shares it with an earlier one.
-    pub fn suppress_log(&mut self) {
+    pub(crate) fn suppress_log(&mut self) {
         if let Some((token, _)) = &mut self.duty {
             token.quiet = true;
         }
     }
 
     /// Takes the duty back from a guard that has not been intercepted.
-    pub fn into_token(mut self) -> FlightToken {
+    pub(crate) fn into_token(mut self) -> FlightToken {
         self.duty
             .take()
             .expect("a guard has its duty until it is consumed")
             .0
     }
 
-    pub fn answer(mut self, answer: Answer<V>) {
+    pub(crate) fn answer(mut self, answer: Answer<V>) {
         self.settle(answer);
     }
 }
@@ -95,7 +101,7 @@ pub(crate) struct Request<K, V> {
 }
 
 impl<K: Key, V: Value> Request<K, V> {
-    pub fn new(store: &Arc<Store<K, V>>, start: Start<K, V>) -> Self {
+    pub(crate) fn new(store: &Arc<Store<K, V>>, start: Start<K, V>) -> Self {
         Self {
             key: start.key,
             hash: start.token.id.hash,

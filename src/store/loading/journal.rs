@@ -51,7 +51,7 @@ pub(crate) struct Mark {
 
 impl Mark {
     /// Whether anything at all has changed since.
-    pub fn is_outdated(&self) -> bool {
+    pub(crate) fn is_outdated(&self) -> bool {
         interleave();
         self.journal.changes.load(SeqCst) != self.changes
     }
@@ -76,7 +76,7 @@ impl Drop for Mark {
 }
 
 impl Journal {
-    pub fn mark(&self) -> Mark {
+    pub(crate) fn mark(&self) -> Mark {
         self.0.open_marks.fetch_add(1, SeqCst);
         interleave();
         Mark {
@@ -88,7 +88,7 @@ impl Journal {
 
     /// A mark that never grows too old, because the journal forgets nothing while it is open. That
     /// takes memory for each hash that changes, so it is only for work that is sure to end.
-    pub fn exact_mark(&self) -> Mark {
+    pub(crate) fn exact_mark(&self) -> Mark {
         self.0.exact_marks.fetch_add(1, SeqCst);
         let mut mark = self.mark();
         mark.is_exact = true;
@@ -96,26 +96,26 @@ impl Journal {
     }
 
     #[inline]
-    pub fn has_marks(&self) -> bool {
+    pub(crate) fn has_marks(&self) -> bool {
         interleave();
         self.0.open_marks.load(SeqCst) > 0
     }
 
     #[inline]
-    pub fn note(&self, hash: u64) {
+    pub(crate) fn note(&self, hash: u64) {
         if self.has_marks() {
             self.write(Some(hash));
         }
     }
 
-    pub fn note_all(&self) {
+    pub(crate) fn note_all(&self) {
         if self.has_marks() {
             self.write(None);
         }
     }
 
     /// Errs towards `true`, for a mark that is older than the journal can remember.
-    pub fn may_have_changed(&self, hash: u64, mark: &Mark) -> bool {
+    pub(crate) fn may_have_changed(&self, hash: u64, mark: &Mark) -> bool {
         mark.is_outdated() && {
             let pages = self.0.pages.lock();
             pages.last_change(hash).max(pages.last_forgotten) > mark.changes

@@ -17,7 +17,7 @@ use crate::store::metadata::Status;
 use crate::store::read::{Fresh, Read};
 use crate::store::txn::Txn;
 use crate::store::{Key, KeyHash, OldValue, Probe, Store, Value};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 pub(crate) enum Lookup<K, V> {
     /// The cache had the answer.
@@ -62,7 +62,7 @@ impl<K, V> Default for Conditions<K, V> {
 impl<K: Key, V: Value> Store<K, V> {
     /// Answers a read that [`quick_hit`](Self::quick_hit) did not, or gives it a flight.
     #[inline]
-    pub fn lookup<Q>(
+    pub(crate) fn lookup<Q>(
         &self,
         probe: &Probe<'_, K, Q>,
         reader: Reader,
@@ -130,20 +130,20 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// The value that `stale_if_error` is keeping for a key.
-    pub fn expired_value(&self, probe: &Probe<'_, K>) -> Option<V> {
+    pub(crate) fn expired_value(&self, probe: &Probe<'_, K>) -> Option<V> {
         let state = self.read_segment(probe.hash.get());
         let slot = state.find(probe)?;
         let is_lapsed = self.status(&state, slot, &self.now()) == Status::Lapsed;
         is_lapsed.then(|| state.entry(slot).value.clone())
     }
 
-    pub fn subscribe(&self, token: &FlightToken) -> Subscription<Outcome<V>> {
+    pub(crate) fn subscribe(&self, token: &FlightToken) -> Subscription<Outcome<V>> {
         let mut state = self.write_segment(token.id.hash.get()).1;
         state.flights.get(token.id).subscribe()
     }
 
     /// Hands a flight to another job, which must not have started.
-    pub fn reassign(&self, token: &mut FlightToken, job: Job) {
+    pub(crate) fn reassign(&self, token: &mut FlightToken, job: Job) {
         if token.job != job {
             token.job = job.clone();
             let mut state = self.write_segment(token.id.hash.get()).1;
@@ -152,7 +152,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Starts afresh a flight whose guard a standby has been given.
-    pub fn take_over(&self, mut token: FlightToken, key: K, reader: Reader) -> Start<K, V> {
+    pub(crate) fn take_over(&self, mut token: FlightToken, key: K, reader: Reader) -> Start<K, V> {
         token.job = Job::new();
         let mut txn = self.lock(token.id.hash);
         let flight = txn.state.flights.get(token.id);

@@ -26,7 +26,7 @@ pub(crate) enum Outcome<V> {
 impl<V> Outcome<V> {
     /// Counts an expired value that a read is about to return.
     #[inline]
-    pub fn counted(self, stats: &Recorder) -> Self {
+    pub(crate) fn counted(self, stats: &Recorder) -> Self {
         if let Self::Fallback(..) = self {
             stats.add(Counter::ExpiredServed, 1);
         }
@@ -35,7 +35,7 @@ impl<V> Outcome<V> {
 
     /// For reads, which accept a fallback.
     #[inline]
-    pub fn into_optional(self) -> Result<Option<V>, Error> {
+    pub(crate) fn into_optional(self) -> Result<Option<V>, Error> {
         match self {
             Self::Found(value) | Self::Invalidated(value) | Self::Fallback(value, _) => {
                 Ok(Some(value))
@@ -47,13 +47,13 @@ impl<V> Outcome<V> {
     }
 
     #[inline]
-    pub fn into_required(self) -> Result<V, Error> {
+    pub(crate) fn into_required(self) -> Result<V, Error> {
         self.into_optional()?
             .ok_or_else(|| Error::new(ErrorKind::NotFound))
     }
 
     /// For refreshes, whose callers asked for a new value and must hear that there is none.
-    pub fn into_refreshed(self) -> Result<Option<V>, Error> {
+    pub(crate) fn into_refreshed(self) -> Result<Option<V>, Error> {
         match self {
             Self::Fallback(_, error) => Err(error),
             other => other.into_optional(),
@@ -72,11 +72,11 @@ impl<V> From<Result<Self, Error>> for Outcome<V> {
 pub(crate) struct InitError(Arc<dyn Any + Send + Sync>);
 
 impl InitError {
-    pub fn wrap(error: Arc<dyn Any + Send + Sync>) -> Error {
+    pub(crate) fn wrap(error: Arc<dyn Any + Send + Sync>) -> Error {
         Error::caused_by(ErrorKind::Load, Box::new(Self(error)))
     }
 
-    pub fn unwrap(error: &Error) -> Option<&Arc<dyn Any + Send + Sync>> {
+    pub(crate) fn unwrap(error: &Error) -> Option<&Arc<dyn Any + Send + Sync>> {
         Some(&error.source()?.downcast_ref::<Self>()?.0)
     }
 }
@@ -119,7 +119,7 @@ pub(crate) struct Reader {
 
 impl Reader {
     #[inline]
-    pub fn new(kind: ReadKind) -> Self {
+    pub(crate) fn new(kind: ReadKind) -> Self {
         Self {
             kind,
             retries: 0,
@@ -128,23 +128,23 @@ impl Reader {
     }
 
     /// The same call, after one more wait in vain.
-    pub fn retrying(self) -> Self {
+    pub(crate) fn retrying(self) -> Self {
         let retries = self.retries.saturating_add(1);
         Self { retries, ..self }
     }
 
     #[inline]
-    pub fn runs_init(self) -> bool {
+    pub(crate) fn runs_init(self) -> bool {
         matches!(self.kind, ReadKind::Init(_))
     }
 
     /// Whether it is sure to have a way to load the key, if it has to take a flight over.
-    pub fn can_load(self) -> bool {
+    pub(crate) fn can_load(self) -> bool {
         self.kind != ReadKind::GetOnce
     }
 
     /// Whether this call's type can express `outcome`. If not, the call has to load for itself.
-    pub fn accepts<V>(self, outcome: &Outcome<V>) -> bool {
+    pub(crate) fn accepts<V>(self, outcome: &Outcome<V>) -> bool {
         match outcome {
             Outcome::Found(_) | Outcome::Invalidated(_) => true,
             Outcome::NotFound => !self.runs_init(),
@@ -154,7 +154,7 @@ impl Reader {
         }
     }
 
-    pub fn accepts_error(self, error: &Error) -> bool {
+    pub(crate) fn accepts_error(self, error: &Error) -> bool {
         let own_type = match self.kind {
             ReadKind::Init(own_type) => Some(own_type),
             _ => None,

@@ -11,8 +11,8 @@ use crate::stats::Counter;
 use crate::store::segments::Cursor;
 use crate::store::txn::Txn;
 use crate::store::{Key, OldValue, Store, Value};
-use crate::util::lists::Slot;
 use crate::util::log::log_warning;
+use crate::util::slot::Slot;
 
 /// How long reads take a stale entry for fresh once its reload is arranged. The read after that
 /// checks again, which restarts a background task that has died or stalled in the meantime.
@@ -30,7 +30,7 @@ pub(crate) struct WakeOnDrop<'a> {
 
 impl<'a> WakeOnDrop<'a> {
     #[inline]
-    pub fn new(alarm: &'a Alarm) -> Self {
+    pub(crate) fn new(alarm: &'a Alarm) -> Self {
         Self {
             alarm,
             has_queued: false,
@@ -100,7 +100,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 
 impl<K: Key, V: Value> Store<K, V> {
     /// Starts flights for at most `limit` queued entries. `turn` varies where the search begins.
-    pub fn take_reloads(&self, turn: usize, limit: usize) -> Vec<Reload<K, V>> {
+    pub(crate) fn take_reloads(&self, turn: usize, limit: usize) -> Vec<Reload<K, V>> {
         let (mut reloads, count) = (Vec::new(), self.segments.count());
         // A segment's index is one of the hashes in its range.
         for hash in (0..count).map(|offset| (turn as u32 % count + offset) % count) {
@@ -140,7 +140,7 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Lets go of the spans of the reads that queued reloads, for when those have to wait. Otherwise
     /// the spans would stay open for as long as that takes.
-    pub fn release_reader_spans(&self) {
+    pub(crate) fn release_reader_spans(&self) {
         let mut cursor = Cursor::default();
         while let Some(mut txn) = self.lock_next(&mut cursor) {
             let spans = txn.state.meta.stale.take_spans();

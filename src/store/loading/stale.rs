@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 use tracing::Span;
 
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 #[derive(Default)]
 pub(crate) struct StaleEntries {
@@ -28,11 +28,11 @@ struct Stale {
 
 impl StaleEntries {
     /// Notes that `slot` is stale, and has a reload under way.
-    pub fn mark(&mut self, slot: Slot) {
+    pub(crate) fn mark(&mut self, slot: Slot) {
         self.entries.entry(slot).or_default();
     }
 
-    pub fn enqueue(&mut self, slot: Slot, reader: impl FnOnce() -> Span) {
+    pub(crate) fn enqueue(&mut self, slot: Slot, reader: impl FnOnce() -> Span) {
         let stale = self.entries.entry(slot).or_default();
         if stale.arrival.is_none() {
             self.arrivals += 1;
@@ -41,36 +41,36 @@ impl StaleEntries {
         }
     }
 
-    pub fn pop(&mut self) -> Option<(Slot, Span)> {
+    pub(crate) fn pop(&mut self) -> Option<(Slot, Span)> {
         let (_, (slot, reader)) = self.queue.pop_first()?;
         self.entries.get_mut(&slot)?.arrival = None;
         Some((slot, reader))
     }
 
     /// Takes `slot` out of the queue. The span is the caller's to drop, after the lock.
-    pub fn dequeue(&mut self, slot: Slot) -> Option<Span> {
+    pub(crate) fn dequeue(&mut self, slot: Slot) -> Option<Span> {
         let arrival = self.entries.get_mut(&slot)?.arrival.take()?;
         self.queue.remove(&arrival).map(|(_, reader)| reader)
     }
 
     /// Counts a failed reload. Returns the failures in a row, or `None` if `slot` is not stale.
-    pub fn fail(&mut self, slot: Slot) -> Option<u32> {
+    pub(crate) fn fail(&mut self, slot: Slot) -> Option<u32> {
         let stale = self.entries.get_mut(&slot)?;
         stale.failures = stale.failures.saturating_add(1);
         Some(stale.failures)
     }
 
     #[inline]
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    pub fn has_queued(&self) -> bool {
+    pub(crate) fn has_queued(&self) -> bool {
         !self.queue.is_empty()
     }
 
     /// Takes the spans of the queued reloads, for the caller to drop after the lock.
-    pub fn take_spans(&mut self) -> Vec<Span> {
+    pub(crate) fn take_spans(&mut self) -> Vec<Span> {
         let first = std::mem::replace(&mut self.spans_released, self.arrivals) + 1;
         let queued = self.queue.range_mut(first..);
         queued
@@ -79,7 +79,7 @@ impl StaleEntries {
     }
 
     /// Moves to `other` the slots for which `new_slot` has a number, keeping their order.
-    pub fn hand_over(&mut self, other: &mut Self, new_slot: impl Fn(Slot) -> Option<Slot>) {
+    pub(crate) fn hand_over(&mut self, other: &mut Self, new_slot: impl Fn(Slot) -> Option<Slot>) {
         let mut queued = BTreeMap::new();
         for (slot, stale) in self.entries.extract_if(|&slot, _| new_slot(slot).is_some()) {
             let slot = new_slot(slot).expect("it was extracted for having one");
@@ -98,7 +98,7 @@ impl StaleEntries {
     }
 
     /// Like [`dequeue`](Self::dequeue), and forgets the failures too.
-    pub fn forget(&mut self, slot: Slot) -> Option<Span> {
+    pub(crate) fn forget(&mut self, slot: Slot) -> Option<Span> {
         let reader = self.dequeue(slot);
         self.entries.remove(&slot);
         reader
@@ -107,11 +107,11 @@ impl StaleEntries {
 
 #[cfg(test)]
 impl StaleEntries {
-    pub fn marked(&self) -> impl Iterator<Item = Slot> {
+    pub(crate) fn marked(&self) -> impl Iterator<Item = Slot> {
         self.entries.keys().copied()
     }
 
-    pub fn queued(&self) -> Vec<Slot> {
+    pub(crate) fn queued(&self) -> Vec<Slot> {
         self.queue.values().map(|&(slot, _)| slot).collect()
     }
 }

@@ -14,7 +14,7 @@ pub(crate) struct BatchStart {
 }
 
 impl<K: Key, V: Value> Store<K, V> {
-    pub fn open_batch(&self) -> BatchStart {
+    pub(crate) fn open_batch(&self) -> BatchStart {
         BatchStart {
             time: self.context.timeline.now(),
             keys: self.journal.mark(),
@@ -23,7 +23,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Stores a key that a batch was not asked for, unless anything newer has happened to it.
-    pub fn offer(&self, key: K, loaded: Loaded<V>, batch: &BatchStart) {
+    pub(crate) fn offer(&self, key: K, loaded: Loaded<V>, batch: &BatchStart) {
         let probe = self.keys.probe(&key);
         let mut value;
         let mut txn = self.lock(probe.hash);
@@ -39,7 +39,13 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Inserts a value, or invalidates its key if anything has changed that since `start`.
-    pub fn insert_unless_changed(&self, hash: KeyHash, key: &K, value: V, start: &BatchStart) {
+    pub(crate) fn insert_unless_changed(
+        &self,
+        hash: KeyHash,
+        key: &K,
+        value: V,
+        start: &BatchStart,
+    ) {
         let (loaded, copy) = (self.prepare(key, value), key.clone());
         let probe = self.keys.probe_hashed(key, hash);
         let mut value;

@@ -11,7 +11,7 @@ use crate::store::segments::Cursor;
 use crate::store::{Key, RemovalCause, Store, Value};
 
 impl<K: Key, V: Value> Store<K, V> {
-    pub fn invalidate_all(&self) {
+    pub(crate) fn invalidate_all(&self) {
         // Loads first, in every segment, so that none from before the call outlives a slow listener.
         self.journal.note_all();
         let mut cursor = Cursor::default();
@@ -24,12 +24,12 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Removes every entry, and leaves the loads in flight as they are.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
-    pub fn remove_entries(&self) {
+    pub(crate) fn remove_entries(&self) {
         self.clear(false);
     }
 
     /// Frees every entry, reports none, and stores nothing from now on.
-    pub fn close(&self) {
+    pub(crate) fn close(&self) {
         self.context.shutdown.close();
         self.context.alarm.close();
         self.listeners.start_delivery();

@@ -8,11 +8,11 @@ use crate::store::segments::Cursor;
 use crate::store::tags::TagId;
 use crate::store::txn::Txn;
 use crate::store::{Key, RemovalCause, Store, Value};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 impl<K: Key, V: Value> Store<K, V> {
     /// Runs `predicate` on copies, with no lock held.
-    pub fn invalidate_if(&self, predicate: &mut dyn FnMut(&K, &V) -> bool) {
+    pub(crate) fn invalidate_if(&self, predicate: &mut dyn FnMut(&K, &V) -> bool) {
         self.journal.note_all();
         let mut cursor = Cursor::default();
         while let Some(mut txn) = self.lock_next(&mut cursor) {
@@ -57,7 +57,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Runs `condition` on copies of the keys that have an entry or a flight, with no lock held.
-    pub fn invalidate_keys_if(&self, condition: &mut dyn FnMut(&K) -> bool) {
+    pub(crate) fn invalidate_keys_if(&self, condition: &mut dyn FnMut(&K) -> bool) {
         // The keys that a bulk loader will return unasked cannot be put to the condition.
         self.journal.note_all();
         let mut scan = Scan::with_flights();
@@ -81,7 +81,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Removes the values that have `tag`. A load in flight is judged by its own value, when it ends.
-    pub fn invalidate_tag(&self, tag: &str) {
+    pub(crate) fn invalidate_tag(&self, tag: &str) {
         let Some(index) = &self.tags else { return };
         let (tag, mut last) = (TagId::of(tag), None);
         index.note_invalidation(tag);
@@ -109,14 +109,9 @@ impl<K: Key, V: Value> Store<K, V> {
         }
     }
 
-    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
-    pub fn has_tags(&self) -> bool {
-        self.tags.is_some()
-    }
-
     /// The text of a value's tags. It runs the user's code, so call it with no lock held.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
-    pub fn tags_of(&self, key: &K, value: &V) -> Vec<String> {
+    pub(crate) fn tags_of(&self, key: &K, value: &V) -> Vec<String> {
         let tagger = self.measure.as_ref().and_then(|all| all.tagger.as_ref());
         tagger.map_or_else(Vec::new, |tagger| tagger(key, value))
     }

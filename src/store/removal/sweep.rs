@@ -9,7 +9,7 @@ use crate::store::scan::Scan;
 use crate::store::segments::Cursor;
 use crate::store::txn::Txn;
 use crate::store::{Epoch, Key, RemovalCause, Store, Value};
-use crate::util::lists::Slot;
+use crate::util::slot::Slot;
 
 /// How soon after a store the entries are checked for abandoned references and memory pressure.
 pub(crate) const SCAN_PERIOD: Nanos = 1_000_000_000;
@@ -26,7 +26,7 @@ pub(crate) struct ExpiryScan {
 }
 
 impl ExpiryScan {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self {
             cursor: Cursor::default(),
             next_due: NEVER,
@@ -34,7 +34,7 @@ impl ExpiryScan {
     }
 
     /// Once the pass has ended: when the next one is due.
-    pub fn next_due(&self) -> Nanos {
+    pub(crate) fn next_due(&self) -> Nanos {
         sweep_time(self.next_due)
     }
 }
@@ -86,20 +86,20 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
 impl<K: Key, V: Value> Store<K, V> {
     /// Whether a cache that has entries has work that no timer announces.
     #[inline]
-    pub fn needs_periodic_scan(&self) -> bool {
+    pub(crate) fn needs_periodic_scan(&self) -> bool {
         self.weak.is_some() || self.context.settings.soft_values
     }
 
-    pub fn has_weak_references(&self) -> bool {
+    pub(crate) fn has_weak_references(&self) -> bool {
         self.weak.is_some()
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.weighted_size() == 0 && self.entry_count() == 0
     }
 
     /// Removes a bounded number of expired entries. Returns whether the pass has more to do.
-    pub fn expire_slice(&self, scan: &mut ExpiryScan) -> bool {
+    pub(crate) fn expire_slice(&self, scan: &mut ExpiryScan) -> bool {
         let (now, mut blocks_left) = (self.now(), BLOCKS_PER_SLICE);
         while let Some(hash) = scan.cursor.hash() {
             let state = self.read_segment(hash);
@@ -123,7 +123,7 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// Removes a bounded number of entries whose weak key or value has no other owner. Returns whether
     /// the pass has more to do.
-    pub fn collect_abandoned(&self, scan: &mut Scan) -> bool {
+    pub(crate) fn collect_abandoned(&self, scan: &mut Scan) -> bool {
         let has_more = self.sweep_slice(scan, &mut |txn, slot| match txn.status(slot) {
             Status::Dead(cause) => Some(cause),
             Status::Live | Status::Lapsed => None,
@@ -155,7 +155,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// They have all resolved once every removal made before this call has been reported and dropped.
-    pub fn open_epochs(&self) -> Vec<Epoch> {
+    pub(crate) fn open_epochs(&self) -> Vec<Epoch> {
         let mut epochs = Vec::new();
         // A segment that has been merged away can still have removals that are being reported.
         for segment in self.segments.iter() {

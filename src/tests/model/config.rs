@@ -12,10 +12,10 @@ use super::program::{Key, Millis, Quirk, Value, duration, lifetime, tags_of};
 use super::source::{Source, panic_quietly};
 use crate::{AsyncLoadingCache, CacheBuilder, Expiry};
 
-pub type Cache = AsyncLoadingCache<Key, Value, Hashing>;
+pub(super) type Cache = AsyncLoadingCache<Key, Value, Hashing>;
 
 #[derive(Clone, Debug, Default)]
-pub struct Config {
+pub(super) struct Config {
     pub size: Size,
     pub time: Time,
     pub loading: Loading,
@@ -28,7 +28,7 @@ pub struct Config {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Size {
+pub(super) struct Size {
     pub maximum: Option<u64>,
     pub weighted: bool,
     /// Built large and then shrunk, and with segments that split and merge at every few entries.
@@ -37,7 +37,7 @@ pub struct Size {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Time {
+pub(super) struct Time {
     pub after_write: Option<Millis>,
     pub after_access: Option<Millis>,
     pub per_entry: bool,
@@ -49,7 +49,7 @@ pub struct Time {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Loading {
+pub(super) struct Loading {
     pub bulk: bool,
     pub batch_size: Option<usize>,
     pub window: Option<Millis>,
@@ -59,7 +59,7 @@ pub struct Loading {
     pub inits: bool,
 }
 
-pub const BACKOFF: (Millis, Millis) = (10, 30);
+pub(super) const BACKOFF: (Millis, Millis) = (10, 30);
 
 impl Time {
     fn expires(&self) -> bool {
@@ -136,7 +136,7 @@ fn config(loading: impl Strategy<Value = Loading>) -> impl Strategy<Value = Conf
 
 /// Those in which the rules settle the order of the loader's calls. Under a limit they do not say
 /// which of several reloads, or of several timers that end together, takes a free permit.
-pub fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
+pub(super) fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
     config(loading(bulk, 0.4)).prop_map(|mut config| {
         // The model does not say where a waiter who has to load after all stands in a queue or a window.
         if config.tagged || config.loading.inits {
@@ -159,7 +159,7 @@ pub fn predictable(bulk: bool) -> impl Strategy<Value = Config> {
     })
 }
 
-pub fn any_mix() -> impl Strategy<Value = Config> {
+pub(super) fn any_mix() -> impl Strategy<Value = Config> {
     let loading = prop_oneof![loading(false, 0.7), loading(true, 0.7)];
     let outages = (maybe(0.5, 1..=9u64), chance(0.5));
     (config(loading), chance(0.5), chance(0.3), outages).prop_map(
@@ -174,7 +174,7 @@ pub fn any_mix() -> impl Strategy<Value = Config> {
 }
 
 impl Config {
-    pub fn build(&self, source: &Arc<Source>) -> Cache {
+    pub(super) fn build(&self, source: &Arc<Source>) -> Cache {
         const LARGE: u64 = 1 << 20;
         let (size, time, loading) = (&self.size, &self.time, &self.loading);
         let (of_sync, of_async, panics) = (source.clone(), source.clone(), self.listener_panics);
@@ -289,19 +289,19 @@ impl Expiry<Key, Value> for ByTraits {
 
 /// A repeatable hasher, which can give all the keys just two hashes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Hashing {
+pub(super) struct Hashing {
     salt: u8,
     collides: bool,
 }
 
 impl Hashing {
     /// Keys of one class have one hash.
-    pub fn class(self, key: Key) -> u8 {
+    pub(super) fn class(self, key: Key) -> u8 {
         if self.collides { key % 2 } else { key }
     }
 }
 
-pub struct KeyHasher(Hashing, DefaultHasher);
+pub(super) struct KeyHasher(Hashing, DefaultHasher);
 
 impl BuildHasher for Hashing {
     type Hasher = KeyHasher;

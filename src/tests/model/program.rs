@@ -6,23 +6,23 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::strategy::Union;
 
-pub type Key = u8;
+pub(super) type Key = u8;
 /// Every time and duration here is in whole milliseconds.
-pub type Millis = u64;
+pub(super) type Millis = u64;
 
 /// Few, so that operations meet.
-pub const KEYS: Key = 5;
+pub(super) const KEYS: Key = 5;
 
 /// What the weigher and the `Expiry` make of a value, in a cache that has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Traits {
+pub(super) struct Traits {
     pub weight: u64,
     pub lifetime: Option<Millis>,
     pub quirk: Quirk,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Quirk {
+pub(super) enum Quirk {
     None,
     /// It takes over the time left to the value that it replaces.
     InheritsLifetime,
@@ -34,21 +34,21 @@ pub enum Quirk {
 
 /// No two values have the same `id`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Value {
+pub(super) struct Value {
     pub id: u32,
     pub traits: Traits,
 }
 
 /// A value has two of these, one for its id and one for its key.
-pub const TAGS: [&str; 4] = ["even id", "odd id", "even key", "odd key"];
+pub(super) const TAGS: [&str; 4] = ["even id", "odd id", "even key", "odd key"];
 
-pub fn tags_of(key: Key, value: &Value) -> [&'static str; 2] {
+pub(super) fn tags_of(key: Key, value: &Value) -> [&'static str; 2] {
     [TAGS[value.id as usize % 2], TAGS[2 + usize::from(key % 2)]]
 }
 
 /// What the closure of an `update` does.
 #[derive(Clone, Copy, Debug)]
-pub enum Change {
+pub(super) enum Change {
     Keep,
     Put(Traits),
     Remove,
@@ -58,7 +58,7 @@ pub enum Change {
 
 /// What the source does about a key.
 #[derive(Clone, Copy, Debug)]
-pub enum Behaviour {
+pub(super) enum Behaviour {
     Has(Traits),
     Lacks,
     FailsKey,
@@ -67,7 +67,7 @@ pub enum Behaviour {
 }
 
 #[derive(Clone, Debug)]
-pub enum Operation {
+pub(super) enum Operation {
     Ask(Request),
     GetIfPresent(Key),
     Insert(Key, Traits),
@@ -103,7 +103,7 @@ pub enum Operation {
 
 /// A call of an async method.
 #[derive(Clone, Debug)]
-pub enum Request {
+pub(super) enum Request {
     Get(Key),
     GetWith(Key),
     Init(Key),
@@ -121,11 +121,11 @@ pub enum Request {
 }
 
 /// Multiples of ten, so that times often fall exactly on a deadline.
-pub fn duration() -> impl Strategy<Value = Millis> {
+pub(super) fn duration() -> impl Strategy<Value = Millis> {
     prop_oneof![8 => (1..=8u64).prop_map(|tens| 10 * tens), 1 => Just(5000)]
 }
 
-pub fn lifetime() -> impl Strategy<Value = Millis> {
+pub(super) fn lifetime() -> impl Strategy<Value = Millis> {
     prop_oneof![15 => duration(), 1 => Just(0)]
 }
 
@@ -216,7 +216,7 @@ fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
 
 /// Each program favours some kinds of operation and leaves others out, as in swarm testing (Groce
 /// and others). An even mix would rarely build up a state that one common operation undoes.
-pub fn program() -> impl Strategy<Value = Vec<Operation>> {
+pub(super) fn program() -> impl Strategy<Value = Vec<Operation>> {
     const LONGEST: usize = 80;
     let emphasis = vec(select(&[0, 1, 1, 4]), kinds(KEYS).len());
     (2..=KEYS, emphasis).prop_ind_flat_map(|(keys, mut emphasis)| {

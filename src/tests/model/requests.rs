@@ -14,10 +14,10 @@ use super::source::{Answer, Source, panic_quietly};
 use crate::{BatchWriteError, Error, ErrorKind, Update};
 
 /// An answer for each key, or for each key that a write failed on.
-pub type Reply = Result<Vec<(Key, Answer)>, ErrorKind>;
+pub(super) type Reply = Result<Vec<(Key, Answer)>, ErrorKind>;
 
 /// `items` are those of a write or an update.
-pub fn claim_for(model: &mut Model<'_>, request: &Request, items: Items) -> Claim {
+pub(super) fn claim_for(model: &mut Model<'_>, request: &Request, items: Items) -> Claim {
     match request {
         Request::Get(key) => model.ask(&[*key], Get, Route::Single),
         Request::GetWith(key) => model.ask(&[*key], Get, Route::OwnSingle),
@@ -34,7 +34,12 @@ pub fn claim_for(model: &mut Model<'_>, request: &Request, items: Items) -> Clai
     }
 }
 
-pub async fn call(cache: Cache, source: Arc<Source>, request: Request, items: Items) -> Reply {
+pub(super) async fn call(
+    cache: Cache,
+    source: Arc<Source>,
+    request: Request,
+    items: Items,
+) -> Reply {
     let mut entries = items.iter().filter_map(|&(key, value)| Some((key, value?)));
     match request {
         Request::Get(key) => Ok(vec![(key, required(cache.get(&key).await))]),
@@ -86,7 +91,7 @@ pub async fn call(cache: Cache, source: Arc<Source>, request: Request, items: It
 }
 
 /// The model's answers, as the method returns them. A map has the first error, or else the values.
-pub fn as_returned(request: &Request, mut answers: Vec<(Key, Answer)>) -> Reply {
+pub(super) fn as_returned(request: &Request, mut answers: Vec<(Key, Answer)>) -> Reply {
     if let Request::GetAll(_) | Request::GetAllWith(_) | Request::RefreshAll(_) = request {
         for &(_, answer) in &answers {
             answer?;

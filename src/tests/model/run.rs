@@ -17,7 +17,7 @@ use crate::CacheStats;
 use crate::error::catch;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Oracle {
+pub(super) enum Oracle {
     Model,
     ValidatorOnly,
 }
@@ -37,7 +37,7 @@ struct Run<'a> {
     stored: BTreeSet<u32>,
 }
 
-pub fn run(config: &Config, program: &[Operation], oracle: Oracle) {
+pub(super) fn run(config: &Config, program: &[Operation], oracle: Oracle) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().unwrap();
     // Tokio's budget would add waits that the model knows nothing of.

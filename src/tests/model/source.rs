@@ -12,11 +12,11 @@ use crate::{
     AsyncBulkCacheLoader, AsyncCacheLoader, Batch, BoxError, CacheWriter, ErrorKind, RemovalCause,
 };
 
-pub type CallId = usize;
-pub type Answer = Result<Option<Value>, ErrorKind>;
+pub(super) type CallId = usize;
+pub(super) type Answer = Result<Option<Value>, ErrorKind>;
 
 #[derive(Debug)]
-pub enum Event {
+pub(super) enum Event {
     /// With each key's old value.
     LoaderCalled(CallId, Vec<(Key, Option<Value>)>),
     /// What the cache is about to be told, in order, and how the call ends if it does.
@@ -37,7 +37,7 @@ pub enum Event {
 }
 
 #[derive(Debug)]
-pub enum Verdict {
+pub(super) enum Verdict {
     /// The other keys were written.
     Refused(Vec<Key>),
     Unknown(ErrorKind),
@@ -50,7 +50,7 @@ const ORDINARY: Behaviour = Behaviour::Has(Traits {
 });
 
 #[derive(Default)]
-pub struct State {
+pub(super) struct State {
     pub script: BTreeMap<Key, Behaviour>,
     pub volunteered: Option<Key>,
     pub holds: bool,
@@ -65,38 +65,38 @@ pub struct State {
 }
 
 #[derive(Default)]
-pub struct Source {
+pub(super) struct Source {
     state: Mutex<State>,
     pub store: OnceLock<Weak<Store<Key, Value>>>,
 }
 
 /// Unlike `panic!`, this prints nothing.
-pub fn panic_quietly() -> ! {
+pub(super) fn panic_quietly() -> ! {
     std::panic::resume_unwind(Box::new("as scripted"))
 }
 
 impl Source {
-    pub fn state(&self) -> MutexGuard<'_, State> {
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn new_value(&self, traits: Traits) -> Value {
+    pub(super) fn new_value(&self, traits: Traits) -> Value {
         let mut state = self.state();
         state.values += 1;
         let id = state.values;
         Value { id, traits }
     }
 
-    pub fn hear(&self, key: Key, value: Value, cause: RemovalCause) {
+    pub(super) fn hear(&self, key: Key, value: Value, cause: RemovalCause) {
         self.log(Event::Removed(key, value, cause));
         self.state().heard.push((value, cause));
     }
 
-    pub fn hear_later(&self, value: Value, cause: RemovalCause) {
+    pub(super) fn hear_later(&self, value: Value, cause: RemovalCause) {
         self.state().heard_later.push((value, cause));
     }
 
-    pub fn log_absences(&self) {
+    pub(super) fn log_absences(&self) {
         if let Some(store) = self.store.get().and_then(Weak::upgrade) {
             let held = (0..KEYS).filter(|key| store.holds_absence(key));
             self.log(Event::Absences(held.collect()));
@@ -133,7 +133,11 @@ impl Source {
 
     /// For `get_with` and `get_or_try_init`, which have no way to say that a key does not exist. If it
     /// is dropped, its end is logged as `if_dropped`.
-    pub async fn load_required(&self, key: Key, if_dropped: ErrorKind) -> Result<Value, BoxError> {
+    pub(super) async fn load_required(
+        &self,
+        key: Key,
+        if_dropped: ErrorKind,
+    ) -> Result<Value, BoxError> {
         let mut load = self.begin_load(vec![(key, None)]);
         load.end = Err(if_dropped);
         let value = load.fetch(key).await?;
@@ -143,7 +147,7 @@ impl Source {
     }
 
     /// The time that the closure of an `update` takes.
-    pub async fn prepare_update(&self, key: Key, old: Option<Value>) {
+    pub(super) async fn prepare_update(&self, key: Key, old: Option<Value>) {
         let call = self.begin(|_| Event::UpdateCalled(key, old));
         call.wait_for_permit().await;
         self.log(Event::UpdateEnded(key));
@@ -158,7 +162,7 @@ impl Source {
     }
 
     /// Answers all the keys at once, as a closure does.
-    pub async fn load_pairs(&self, keys: Vec<Key>) -> Result<Vec<(Key, Value)>, BoxError> {
+    pub(super) async fn load_pairs(&self, keys: Vec<Key>) -> Result<Vec<(Key, Value)>, BoxError> {
         let mut load = self.begin_load(keys.iter().map(|&key| (key, None)).collect());
         let mut pairs = Vec::new();
         for &key in &keys {

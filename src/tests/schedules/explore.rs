@@ -25,7 +25,7 @@ thread_local! {
 }
 
 /// Runs `test` under many schedules: half of them random, and half by PCT.
-pub fn explore(test: impl AsyncFn() + Send + Sync + 'static) {
+pub(super) fn explore(test: impl AsyncFn() + Send + Sync + 'static) {
     let test = Arc::new(test);
     let run = |scheduler: Box<dyn Scheduler>| {
         let mut config = Config::new();
@@ -47,25 +47,25 @@ pub fn explore(test: impl AsyncFn() + Send + Sync + 'static) {
 }
 
 /// Returns once every other thread and task has ended or is asleep.
-pub fn settle() {
+pub(super) fn settle() {
     SETTLING.set(Some(shuttle::current::me()));
     interleave();
     SETTLING.set(None);
 }
 
 /// One of `options`. The choice is part of the schedule, so it is replayed too.
-pub fn one_of<T: Copy>(options: &[T]) -> T {
+pub(super) fn one_of<T: Copy>(options: &[T]) -> T {
     options[thread_rng().gen_range(0..options.len())]
 }
 
 /// Polls `future` once, and asserts that it has to wait.
-pub fn begin<F: Future>(future: F) -> Pin<Box<F>> {
+pub(super) fn begin<F: Future>(future: F) -> Pin<Box<F>> {
     let mut future = Box::pin(future);
     assert!(future.as_mut().now_or_never().is_none());
     future
 }
 
-pub fn coin() -> bool {
+pub(super) fn coin() -> bool {
     one_of(&[false, true])
 }
 

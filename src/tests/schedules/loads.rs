@@ -101,7 +101,10 @@ fn explore_invalidation(invalidate: fn(&Cache, u32)) {
     explore_invalidation_in(|builder| builder, invalidate);
 }
 
-pub fn explore_invalidation_in(configure: fn(Builder) -> Builder, invalidate: fn(&Cache, u32)) {
+pub(super) fn explore_invalidation_in(
+    configure: fn(Builder) -> Builder,
+    invalidate: fn(&Cache, u32),
+) {
     explore(async move || {
         let rig = Rig::new(configure);
         let cache = &rig.cache;

@@ -18,17 +18,17 @@ use crate::{
 
 /// Unseeded, so that a key is in the same segment in every run.
 type FixedHasher = BuildHasherDefault<DefaultHasher>;
-pub type Builder = CacheBuilder<u8, u32, FixedHasher>;
-pub type Cache = AsyncLoadingCache<u8, u32, FixedHasher>;
+pub(super) type Builder = CacheBuilder<u8, u32, FixedHasher>;
+pub(super) type Cache = AsyncLoadingCache<u8, u32, FixedHasher>;
 
-pub const MINUTE: Duration = Duration::from_secs(60);
+pub(super) const MINUTE: Duration = Duration::from_secs(60);
 
 /// A value that a test stores itself. Loaded values count up from 1, and stay below it.
-pub const WRITTEN: u32 = 100;
+pub(super) const WRITTEN: u32 = 100;
 
 /// What a source holds, what it is to do, and what it has seen.
 #[derive(Default)]
-pub struct Records {
+pub(super) struct Records {
     /// `None` for a key that does not exist. Any other key has a new version each time it is read.
     pub rows: BTreeMap<u8, Option<u32>>,
     pub newest_version: u32,
@@ -48,23 +48,23 @@ pub struct Records {
 }
 
 #[derive(Default)]
-pub struct Source {
+pub(super) struct Source {
     records: Mutex<Records>,
     gate: Mutex<Option<Arc<Semaphore>>>,
 }
 
 impl Source {
     /// Never hold this across a call of the cache, where threads switch.
-    pub fn records(&self) -> MutexGuard<'_, Records> {
+    pub(super) fn records(&self) -> MutexGuard<'_, Records> {
         self.records.lock().unwrap()
     }
 
     /// Has calls wait, after reading, until [`release`](Self::release).
-    pub fn hold(&self) {
+    pub(super) fn hold(&self) {
         *self.gate.lock().unwrap() = Some(Arc::new(Semaphore::new(0)));
     }
 
-    pub fn release(&self) {
+    pub(super) fn release(&self) {
         interleave();
         if let Some(gate) = self.gate.lock().unwrap().take() {
             gate.close();
@@ -82,7 +82,7 @@ impl Source {
         }
     }
 
-    pub async fn read(&self, keys: &[u8]) -> Result<Vec<(u8, u32)>, BoxError> {
+    pub(super) async fn read(&self, keys: &[u8]) -> Result<Vec<(u8, u32)>, BoxError> {
         interleave();
         let found = self.records().begin_read(keys);
         self.take_time().await;
@@ -135,7 +135,7 @@ impl Records {
     }
 
     /// Every key of every call, sorted.
-    pub fn keys_asked(&self) -> Vec<u8> {
+    pub(super) fn keys_asked(&self) -> Vec<u8> {
         let mut keys = self.calls.concat();
         keys.sort_unstable();
         keys
@@ -177,23 +177,23 @@ impl CacheWriter<u8, u32> for Source {
 
 /// The values that a listener has heard of.
 #[derive(Clone, Default)]
-pub struct Removals(Arc<Mutex<Vec<(u32, RemovalCause)>>>);
+pub(super) struct Removals(Arc<Mutex<Vec<(u32, RemovalCause)>>>);
 
 impl Removals {
-    pub fn hear(&self, value: u32, cause: RemovalCause) {
+    pub(super) fn hear(&self, value: u32, cause: RemovalCause) {
         interleave();
         self.0.lock().unwrap().push((value, cause));
     }
 
     /// Sorted by value.
-    pub fn heard(&self) -> Vec<(u32, RemovalCause)> {
+    pub(super) fn heard(&self) -> Vec<(u32, RemovalCause)> {
         let mut heard = self.0.lock().unwrap().clone();
         heard.sort_by_key(|&(value, _)| value);
         heard
     }
 }
 
-pub struct Rig {
+pub(super) struct Rig {
     pub cache: Cache,
     pub source: Arc<Source>,
     pub clock: ManualClock,
@@ -202,19 +202,19 @@ pub struct Rig {
 
 impl Rig {
     /// With a plain loader or a bulk one, as the schedule has it.
-    pub fn new(configure: impl FnOnce(Builder) -> Builder) -> Self {
+    pub(super) fn new(configure: impl FnOnce(Builder) -> Builder) -> Self {
         if coin() {
             return Self::bulk(configure);
         }
         Self::custom(|builder, source| configure(builder).build(source).unwrap())
     }
 
-    pub fn bulk(configure: impl FnOnce(Builder) -> Builder) -> Self {
+    pub(super) fn bulk(configure: impl FnOnce(Builder) -> Builder) -> Self {
         Self::custom(|builder, source| configure(builder).build_bulk(source).unwrap())
     }
 
     /// In half of all runs, the cache splits and merges its segments as entries come and go.
-    pub fn custom(build: impl FnOnce(Builder, Arc<Source>) -> Cache) -> Self {
+    pub(super) fn custom(build: impl FnOnce(Builder, Arc<Source>) -> Cache) -> Self {
         let (source, clock) = (Arc::<Source>::default(), ManualClock::new());
         let removals = Removals::default();
         let listener = removals.clone();
@@ -237,35 +237,35 @@ impl Rig {
     }
 
     /// Reads a key from the source with `get_or_try_init`.
-    pub async fn init(&self, key: u8) -> Result<u32, Arc<BoxError>> {
+    pub(super) async fn init(&self, key: u8) -> Result<u32, Arc<BoxError>> {
         let init = async { Ok(self.source.read(&[key]).await?[0].1) };
         self.cache.get_or_try_init(&key, init).await
     }
 
     /// Reads a key with an `init` or with the cache's loader, as the schedule has it.
-    pub async fn read(&self, key: u8) -> u32 {
+    pub(super) async fn read(&self, key: u8) -> u32 {
         match coin() {
             true => self.init(key).await.unwrap(),
             false => self.cache.get(&key).await.unwrap(),
         }
     }
 
-    pub fn advance(&self, by: Duration) {
+    pub(super) fn advance(&self, by: Duration) {
         interleave();
         self.clock.advance(by);
     }
 
-    pub fn call_count(&self) -> usize {
+    pub(super) fn call_count(&self) -> usize {
         self.source.records().calls.len()
     }
 
     /// Any later load gives a greater value.
-    pub fn newest_version(&self) -> u32 {
+    pub(super) fn newest_version(&self) -> u32 {
         self.source.records().newest_version
     }
 
     /// Asserts that each of `stored`, and no other, is either still cached or was reported once.
-    pub fn assert_accounted_for(&self, stored: impl IntoIterator<Item = u32>) {
+    pub(super) fn assert_accounted_for(&self, stored: impl IntoIterator<Item = u32>) {
         let cached = self.cache.iter().map(|(_, value)| value);
         let reported = self.removals.heard().into_iter().map(|(value, _)| value);
         let mut known: Vec<_> = cached.chain(reported).collect();
@@ -276,7 +276,7 @@ impl Rig {
     }
 
     /// Validates the cache, drops it, and asserts that all its tasks end.
-    pub fn finish(self) {
+    pub(super) fn finish(self) {
         settle();
         self.cache.validate_at_rest();
         assert!(no_job_waits(), "an edge was left in the wait-for graph");
@@ -289,19 +289,19 @@ impl Rig {
 
 /// Lets a loader, a writer or a listener call the cache that it is part of.
 #[derive(Clone, Default)]
-pub struct Handle(Arc<Mutex<Option<Cache>>>);
+pub(super) struct Handle(Arc<Mutex<Option<Cache>>>);
 
 impl Handle {
-    pub fn set(&self, cache: &Cache) {
+    pub(super) fn set(&self, cache: &Cache) {
         *self.0.lock().unwrap() = Some(cache.clone());
     }
 
-    pub fn cache(&self) -> Cache {
+    pub(super) fn cache(&self) -> Cache {
         self.0.lock().unwrap().clone().unwrap()
     }
 
     /// Breaks the cycle, so that the cache can be dropped.
-    pub fn clear(&self) {
+    pub(super) fn clear(&self) {
         self.0.lock().unwrap().take();
     }
 }

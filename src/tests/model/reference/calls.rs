@@ -7,10 +7,10 @@ use crate::tests::model::program::Millis;
 use crate::tests::model::source::CallId;
 
 /// A flight's place in the model's list of them.
-pub type FlightId = usize;
+pub(super) type FlightId = usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
+pub(super) enum Purpose {
     Miss,
     Refresh,
 }
@@ -28,13 +28,13 @@ const PATIENCE: [(Lane, usize); 2] = [(Lane::Refresh, 8), (Lane::Abandoned, 16)]
 
 /// A moment: the time, and how many changes the user had made.
 #[derive(Clone, Copy, Debug)]
-pub struct Moment {
+pub(super) struct Moment {
     pub time: Millis,
     pub changes: u64,
 }
 
 #[derive(Debug)]
-pub struct Call {
+pub(super) struct Call {
     pub flights: Vec<FlightId>,
     pub made: Moment,
     pub has_ended: bool,
@@ -42,7 +42,7 @@ pub struct Call {
     purpose: Purpose,
 }
 
-pub struct Calls<'a> {
+pub(super) struct Calls<'a> {
     config: &'a Loading,
     pub all: Vec<Call>,
     /// Made and not yet seen by the loader, as places in `all`.
@@ -54,7 +54,7 @@ pub struct Calls<'a> {
 }
 
 impl<'a> Calls<'a> {
-    pub fn new(config: &'a Loading) -> Self {
+    pub(super) fn new(config: &'a Loading) -> Self {
         Self {
             config,
             all: Vec::new(),
@@ -65,14 +65,14 @@ impl<'a> Calls<'a> {
         }
     }
 
-    pub fn keys_per_call(&self) -> usize {
+    pub(super) fn keys_per_call(&self) -> usize {
         match self.config.bulk {
             true => self.config.batch_size.unwrap_or(usize::MAX),
             false => 1,
         }
     }
 
-    pub fn expect(
+    pub(super) fn expect(
         &mut self,
         flights: &[FlightId],
         purpose: Purpose,
@@ -92,14 +92,14 @@ impl<'a> Calls<'a> {
     }
 
     /// A miss that joins a flight makes its call a miss.
-    pub fn miss_joined(&mut self, flight: FlightId) {
+    pub(super) fn miss_joined(&mut self, flight: FlightId) {
         let calls = self.all.iter_mut();
         for call in calls.filter(|call| call.flights.contains(&flight)) {
             call.purpose = Purpose::Miss;
         }
     }
 
-    pub fn set_awaited(&mut self, flights: BTreeSet<FlightId>) {
+    pub(super) fn set_awaited(&mut self, flights: BTreeSet<FlightId>) {
         self.awaited = flights;
         let lanes = self.heads();
         self.overtaken.retain(|lane, _| lanes.contains_key(lane));
@@ -119,12 +119,12 @@ impl<'a> Calls<'a> {
         heads
     }
 
-    pub fn is_expecting(&self) -> bool {
+    pub(super) fn is_expecting(&self) -> bool {
         !self.queue.is_empty()
     }
 
     /// Takes the next call from the queue, and returns its flights.
-    pub fn start(&mut self, id: CallId) -> &[FlightId] {
+    pub(super) fn start(&mut self, id: CallId) -> &[FlightId] {
         assert!(self.has_free_permit(), "too many loads at once");
         let mut heads = self.heads();
         let is_due = |(lane, patience): &(Lane, usize)| self.overtaken.get(lane) >= Some(patience);
@@ -140,15 +140,15 @@ impl<'a> Calls<'a> {
         &self.all[number].flights
     }
 
-    pub fn running(&self, id: CallId) -> &Call {
+    pub(super) fn running(&self, id: CallId) -> &Call {
         &self.all[self.running[&id]]
     }
 
-    pub fn end(&mut self, id: CallId) {
+    pub(super) fn end(&mut self, id: CallId) {
         self.all[self.running.remove(&id).unwrap()].has_ended = true;
     }
 
-    pub fn is_overdue(&self, call: &Call, now: Millis) -> bool {
+    pub(super) fn is_overdue(&self, call: &Call, now: Millis) -> bool {
         (self.config.timeout).is_some_and(|timeout| call.asked_at + timeout <= now)
     }
 
@@ -156,7 +156,7 @@ impl<'a> Calls<'a> {
         self.running.len() < self.config.limit.unwrap_or(usize::MAX)
     }
 
-    pub fn assert_settled(&self, now: Millis) {
+    pub(super) fn assert_settled(&self, now: Millis) {
         let is_stalled = self.is_expecting() && self.has_free_permit();
         assert!(!is_stalled, "a load was not started");
         for &number in self.running.values() {

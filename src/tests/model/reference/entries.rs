@@ -9,10 +9,10 @@ use crate::tests::model::program::{Key, Millis, Quirk, Value};
 const NEVER: Millis = Millis::MAX;
 
 /// The background task may sweep this long after a deadline: a tick of the wheel, and one of Tokio's.
-pub const SWEEP_DELAY: Millis = 2;
+pub(crate) const SWEEP_DELAY: Millis = 2;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Entry {
+pub(crate) struct Entry {
     /// `None` for a remembered absence.
     pub value: Option<Value>,
     pub written_at: Millis,
@@ -26,18 +26,18 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn deadline(&self) -> Millis {
+    pub(crate) fn deadline(&self) -> Millis {
         (self.write_deadline.min(self.idle_deadline)).min(self.own_deadline)
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Origin {
+pub(crate) enum Origin {
     User,
     Loader,
 }
 
-pub struct Entries<'a> {
+pub(crate) struct Entries<'a> {
     config: &'a Config,
     pub now: Millis,
     pub all: BTreeMap<Key, Entry>,
@@ -51,7 +51,7 @@ pub struct Entries<'a> {
 }
 
 impl<'a> Entries<'a> {
-    pub fn new(config: &'a Config) -> Self {
+    pub(crate) fn new(config: &'a Config) -> Self {
         Self {
             config,
             now: 0,
@@ -63,30 +63,30 @@ impl<'a> Entries<'a> {
         }
     }
 
-    pub fn weight(&self) -> u64 {
+    pub(crate) fn weight(&self) -> u64 {
         self.all.values().map(|entry| entry.weight).sum()
     }
 
-    pub fn set_maximum(&mut self, maximum: u64) {
+    pub(crate) fn set_maximum(&mut self, maximum: u64) {
         (self.maximum, self.newcomer) = (maximum, None);
         self.has_overflowed |= self.weight() > maximum;
     }
 
-    pub fn live(&self, key: Key) -> Option<&Entry> {
+    pub(crate) fn live(&self, key: Key) -> Option<&Entry> {
         self.all.get(&key).filter(|e| self.now < e.deadline())
     }
 
-    pub fn live_value(&self, key: Key) -> Option<Value> {
+    pub(crate) fn live_value(&self, key: Key) -> Option<Value> {
         self.live(key)?.value
     }
 
     /// A live value that a read has found due for a reload.
-    pub fn stale_value(&self, key: Key) -> Option<Value> {
+    pub(crate) fn stale_value(&self, key: Key) -> Option<Value> {
         self.live(key).filter(|e| e.failures.is_some())?.value
     }
 
     /// The expired value that a failed load may answer with.
-    pub fn fallback(&self, key: Key) -> Option<Value> {
+    pub(crate) fn fallback(&self, key: Key) -> Option<Value> {
         let entry = self.all.get(&key)?;
         let in_grace = (entry.deadline()..self.end_of(entry)).contains(&self.now);
         entry.value.filter(|_| in_grace)
@@ -102,18 +102,18 @@ impl<'a> Entries<'a> {
         duration.map_or(NEVER, |duration| self.now + duration)
     }
 
-    pub fn panics_weigher(&self, value: Value) -> bool {
+    pub(crate) fn panics_weigher(&self, value: Value) -> bool {
         (self.config.size.weighted || self.config.tagged)
             && value.traits.quirk == Quirk::PanicsWeigher
     }
 
-    pub fn panics(&self, value: Value) -> bool {
+    pub(crate) fn panics(&self, value: Value) -> bool {
         let panics_expiry = self.config.time.per_entry && value.traits.quirk == Quirk::PanicsExpiry;
         panics_expiry || self.panics_weigher(value)
     }
 
     /// Notes a read of a live value. Returns whether it is due for a reload.
-    pub fn access(&mut self, key: Key) -> bool {
+    pub(crate) fn access(&mut self, key: Key) -> bool {
         let mut entry = self.all[&key];
         entry.idle_deadline = self.after(self.config.time.after_access);
         if let Some(Quirk::LivesAfterRead(lifetime)) = entry.value.map(|value| value.traits.quirk)
@@ -127,7 +127,7 @@ impl<'a> Entries<'a> {
         is_stale
     }
 
-    pub fn back_off(&mut self, key: Key) {
+    pub(crate) fn back_off(&mut self, key: Key) {
         if let Some(entry) = self.all.get_mut(&key)
             && let Some(failures) = entry.failures
         {
@@ -137,7 +137,7 @@ impl<'a> Entries<'a> {
     }
 
     /// Stores a value that does not panic, or with `None` the key's absence.
-    pub fn store(&mut self, key: Key, value: Option<Value>, origin: Origin) {
+    pub(crate) fn store(&mut self, key: Key, value: Option<Value>, origin: Origin) {
         let entry = self.entry_for(key, value, origin);
         let cause = value.map_or(RemovalCause::Explicit, |_| RemovalCause::Replaced);
         self.remove(key, cause);
@@ -186,14 +186,14 @@ impl<'a> Entries<'a> {
         entry
     }
 
-    pub fn remove(&mut self, key: Key, cause: RemovalCause) {
+    pub(crate) fn remove(&mut self, key: Key, cause: RemovalCause) {
         let cause = self.live(key).map_or(RemovalCause::Expired, |_| cause);
         let value = self.all.remove(&key).and_then(|entry| entry.value);
         self.unreported.extend(value.map(|v| (key, v, cause)));
     }
 
     /// Follows a removal that the listener heard of, unless nothing so far accounts for it.
-    pub fn accept_removal(&mut self, key: Key, value: Value, cause: RemovalCause) -> bool {
+    pub(crate) fn accept_removal(&mut self, key: Key, value: Value, cause: RemovalCause) -> bool {
         let report = (key, value, cause);
         if let Some(position) = self.unreported.iter().position(|&other| other == report) {
             self.unreported.remove(position);
@@ -214,7 +214,7 @@ impl<'a> Entries<'a> {
     }
 
     /// Drops the absences that the cache no longer holds, each of which must have had cause to go.
-    pub fn keep_absences(&mut self, held: &[Key]) {
+    pub(crate) fn keep_absences(&mut self, held: &[Key]) {
         let absences = self.all.iter().filter(|(_, entry)| entry.value.is_none());
         let absences: Vec<_> = absences.map(|(&key, _)| key).collect();
         for key in held {
@@ -230,7 +230,7 @@ impl<'a> Entries<'a> {
     }
 
     /// Asserts that all is reported, and that nothing is left that was due `delay` ago.
-    pub fn assert_swept(&self, delay: Millis) {
+    pub(crate) fn assert_swept(&self, delay: Millis) {
         assert_eq!(self.unreported, [], "removals that were not reported");
         assert!(self.weight() <= self.maximum, "too little was evicted");
         for (key, entry) in &self.all {

@@ -17,7 +17,7 @@ pub(super) enum Step {
 }
 
 impl Model<'_> {
-    pub fn follow(&mut self, events: Vec<Event>) {
+    pub(crate) fn follow(&mut self, events: Vec<Event>) {
         for event in events {
             if !matches!(event, Event::Removed(..)) {
                 while self.take_step() {}

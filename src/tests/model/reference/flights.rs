@@ -10,7 +10,7 @@ use crate::tests::model::source::Answer;
 
 /// What decides whether a flight or an update is stored.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Phase {
+pub(super) enum Phase {
     Loading,
     Reloading,
     /// `invalidate_if` ran meanwhile, so it counts only while its entry lives.
@@ -21,7 +21,7 @@ pub enum Phase {
 }
 
 #[derive(Debug)]
-pub struct Flight {
+pub(super) struct Flight {
     pub key: Key,
     pub old: Option<Value>,
     pub phase: Phase,
@@ -35,7 +35,7 @@ pub struct Flight {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Outcome {
+pub(super) enum Outcome {
     Answered(Option<Value>),
     /// The value has a tag that was invalidated while it loaded.
     Invalidated(Value),

@@ -10,9 +10,9 @@ mod write_order;
 
 use std::collections::{BTreeMap, VecDeque};
 
-pub use self::entries::SWEEP_DELAY;
-pub use self::waiters::Reader;
-pub use self::write_order::Items;
+pub(super) use self::entries::SWEEP_DELAY;
+pub(super) use self::waiters::Reader;
+pub(super) use self::write_order::Items;
 
 use self::calls::{Calls, FlightId, Moment, Purpose};
 use self::entries::{Entries, Origin};
@@ -28,7 +28,7 @@ use crate::{CacheStats, RemovalCause};
 
 /// What a caller waits for.
 #[derive(Debug)]
-pub enum Claim {
+pub(super) enum Claim {
     Keys {
         waiters: Vec<WaiterId>,
         /// The bulk calls that it made, which it sees to their end.
@@ -41,7 +41,7 @@ pub enum Claim {
 
 /// How a read's leftover keys reach a loader.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Route {
+pub(super) enum Route {
     Single,
     Bulk,
     /// In one call of the caller's own closure.
@@ -49,7 +49,7 @@ pub enum Route {
     OwnBulk,
 }
 
-pub struct Model<'a> {
+pub(super) struct Model<'a> {
     config: &'a Config,
     pub entries: Entries<'a>,
     pub writes: WriteOrder,
@@ -75,7 +75,7 @@ pub struct Model<'a> {
 }
 
 impl<'a> Model<'a> {
-    pub fn new(config: &'a Config) -> Self {
+    pub(super) fn new(config: &'a Config) -> Self {
         Self {
             config,
             entries: Entries::new(config),
@@ -98,7 +98,7 @@ impl<'a> Model<'a> {
     }
 
     /// Returns whether it was stored, and did not panic.
-    pub fn insert(&mut self, key: Key, value: Value) -> bool {
+    pub(super) fn insert(&mut self, key: Key, value: Value) -> bool {
         let is_stored = !self.entries.panics(value);
         if is_stored {
             self.detach(key);
@@ -107,12 +107,12 @@ impl<'a> Model<'a> {
         is_stored
     }
 
-    pub fn invalidate(&mut self, key: Key) {
+    pub(super) fn invalidate(&mut self, key: Key) {
         self.detach(key);
         self.entries.remove(key, RemovalCause::Explicit);
     }
 
-    pub fn invalidate_if(&mut self, condemns: impl Fn(&Value) -> bool) {
+    pub(super) fn invalidate_if(&mut self, condemns: impl Fn(&Value) -> bool) {
         for key in 0..KEYS {
             self.note_change(key);
             self.change_phases(key, |phase| match phase {
@@ -126,14 +126,14 @@ impl<'a> Model<'a> {
         }
     }
 
-    pub fn invalidate_keys_if(&mut self, condemns: impl Fn(&Key) -> bool) {
+    pub(super) fn invalidate_keys_if(&mut self, condemns: impl Fn(&Key) -> bool) {
         (0..KEYS).for_each(|key| self.note_change(key));
         (0..KEYS)
             .filter(condemns)
             .for_each(|key| self.invalidate(key));
     }
 
-    pub fn invalidate_tag(&mut self, tag: &'static str) {
+    pub(super) fn invalidate_tag(&mut self, tag: &'static str) {
         if !self.config.tagged {
             return;
         }
@@ -148,13 +148,13 @@ impl<'a> Model<'a> {
         }
     }
 
-    pub fn remove(&mut self, key: Key) -> Option<Value> {
+    pub(super) fn remove(&mut self, key: Key) -> Option<Value> {
         let value = self.entries.live_value(key);
         self.invalidate(key);
         value
     }
 
-    pub fn get_if_present(&mut self, key: Key) -> Option<Value> {
+    pub(super) fn get_if_present(&mut self, key: Key) -> Option<Value> {
         let value = self.entries.live_value(key);
         match value {
             Some(_) => self.stats.hits += 1,
@@ -164,7 +164,7 @@ impl<'a> Model<'a> {
         value
     }
 
-    pub fn ask(&mut self, given: &[Key], reader: Reader, route: Route) -> Claim {
+    pub(super) fn ask(&mut self, given: &[Key], reader: Reader, route: Route) -> Claim {
         let (first_new, purpose) = (self.flights.len(), reader.purpose());
         let mut waiters = Vec::new();
         for (position, key) in given.iter().enumerate() {
@@ -189,14 +189,14 @@ impl<'a> Model<'a> {
     }
 
     /// Tells the queue of calls which flights somebody waits for.
-    pub fn note_awaited(&mut self) {
+    pub(super) fn note_awaited(&mut self) {
         let ids = 0..self.flights.len();
         let awaited = ids.filter(|&id| !self.flights[id].waiters.is_empty());
         self.calls.set_awaited(awaited.collect());
     }
 
     /// The caller has been dropped.
-    pub fn leave(&mut self, claim: &Claim) {
+    pub(super) fn leave(&mut self, claim: &Claim) {
         match claim {
             Claim::Keys { waiters, .. } => {
                 for flight in &mut self.flights {
@@ -208,11 +208,11 @@ impl<'a> Model<'a> {
         }
     }
 
-    pub fn write(&mut self, items: Items) -> Claim {
+    pub(super) fn write(&mut self, items: Items) -> Claim {
         Claim::Write(self.writes.submit(items))
     }
 
-    pub fn advance(&mut self, by: Millis) {
+    pub(super) fn advance(&mut self, by: Millis) {
         self.entries.now += by;
         let loading = &self.config.loading;
         let wait = loading.window.into_iter().chain(loading.timeout).min();
@@ -223,7 +223,7 @@ impl<'a> Model<'a> {
     }
 
     /// What the background task does once the caller's own part is over.
-    pub fn start_reloads(&mut self) {
+    pub(super) fn start_reloads(&mut self) {
         for key in std::mem::take(&mut self.stale) {
             if let Some(old) = self.entries.stale_value(key)
                 && self.joinable(key).is_none()
@@ -235,7 +235,7 @@ impl<'a> Model<'a> {
     }
 
     /// What the caller is told, or `None` if it still has to wait. A write lists its failures.
-    pub fn reply_to(&self, claim: &Claim) -> Option<Vec<(Key, Answer)>> {
+    pub(super) fn reply_to(&self, claim: &Claim) -> Option<Vec<(Key, Answer)>> {
         match claim {
             Claim::Nothing => Some(Vec::new()),
             Claim::Write(number) => {
@@ -255,7 +255,7 @@ impl<'a> Model<'a> {
     }
 
     /// Asserts that no load waits needlessly, and counts the flights.
-    pub fn loads_in_flight(&self) -> usize {
+    pub(super) fn loads_in_flight(&self) -> usize {
         self.calls.assert_settled(self.entries.now);
         assert_eq!(self.reloads, [0; 0], "reloads that were not started");
         let open = self.flights.iter().filter(|f| f.outcome.is_none());

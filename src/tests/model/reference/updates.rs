@@ -19,7 +19,7 @@ struct Update {
 }
 
 #[derive(Default)]
-pub struct Updates(Vec<Update>);
+pub(crate) struct Updates(Vec<Update>);
 
 impl Updates {
     /// The place of the update whose turn it is.
@@ -43,7 +43,7 @@ impl Updates {
     }
 
     /// Asserts that no update waits needlessly.
-    pub fn assert_settled(&self) {
+    pub(crate) fn assert_settled(&self) {
         for number in (0..KEYS).filter_map(|key| self.current(key)) {
             assert_ne!(self.0[number].phase, None, "an update was not started");
         }
@@ -52,7 +52,7 @@ impl Updates {
 
 impl Model<'_> {
     /// `new` is the value of a `Put`.
-    pub fn update(&mut self, key: Key, change: Change, new: Option<Value>) -> Claim {
+    pub(crate) fn update(&mut self, key: Key, change: Change, new: Option<Value>) -> Claim {
         self.updates.0.push(Update {
             key,
             change,

@@ -9,10 +9,10 @@ use crate::tests::model::program::Key;
 use crate::tests::model::source::Answer;
 
 /// A waiter's place in the model's list of them.
-pub type WaiterId = usize;
+pub(super) type WaiterId = usize;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Reader {
+pub(crate) enum Reader {
     Get,
     /// `get_all_with`, whose closure cannot be kept for later.
     GetOnce,
@@ -31,7 +31,7 @@ impl Reader {
 
 /// One key of one call.
 #[derive(Debug)]
-pub struct Waiter {
+pub(super) struct Waiter {
     pub key: Key,
     pub answer: Option<Answer>,
     reader: Reader,
@@ -104,7 +104,7 @@ impl Model<'_> {
     }
 
     /// The caller is about to be polled. Returns whether it has anything to act on.
-    pub fn poll(&mut self, claim: &Claim) -> bool {
+    pub(crate) fn poll(&mut self, claim: &Claim) -> bool {
         if let Claim::Keys { waiters, .. } = claim {
             let own = self.woken.extract_if(.., |id| waiters.contains(id));
             self.resuming.extend(own);

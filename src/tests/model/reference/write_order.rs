@@ -5,10 +5,10 @@ use crate::tests::model::program::{Key, Value};
 use crate::tests::model::source::CallId;
 
 /// Each key with its value, or with none for a delete.
-pub type Items = Vec<(Key, Option<Value>)>;
+pub(crate) type Items = Vec<(Key, Option<Value>)>;
 
 #[derive(Debug, Default)]
-pub struct Write {
+pub(crate) struct Write {
     pub items: Items,
     call: Option<CallId>,
     pub has_ended: bool,
@@ -16,11 +16,11 @@ pub struct Write {
 }
 
 #[derive(Default)]
-pub struct WriteOrder(pub Vec<Write>);
+pub(crate) struct WriteOrder(pub Vec<Write>);
 
 impl WriteOrder {
     /// Returns the write's number. A key that is given twice keeps its first place and last value.
-    pub fn submit(&mut self, given: Items) -> usize {
+    pub(crate) fn submit(&mut self, given: Items) -> usize {
         let mut items = Items::new();
         for (key, value) in given {
             match items.iter_mut().find(|(other, _)| *other == key) {
@@ -49,19 +49,19 @@ impl WriteOrder {
         due
     }
 
-    pub fn start(&mut self, call: CallId, items: &Items) {
+    pub(crate) fn start(&mut self, call: CallId, items: &Items) {
         let number = self.due().into_iter().find(|&n| self.0[n].items == *items);
         self.0[number.expect("the writer was called out of turn")].call = Some(call);
     }
 
-    pub fn end(&mut self, call: CallId) -> usize {
+    pub(crate) fn end(&mut self, call: CallId) -> usize {
         let number = self.0.iter().position(|w| w.call == Some(call)).unwrap();
         self.0[number].has_ended = true;
         number
     }
 
     /// Asserts that no write waits needlessly, and counts the keys that have one under way.
-    pub fn busy_keys(&self) -> usize {
+    pub(crate) fn busy_keys(&self) -> usize {
         assert_eq!(self.due(), [0; 0], "writes that could have started");
         let under_way = self.0.iter().filter(|write| !write.has_ended);
         let keys = under_way.flat_map(|write| write.items.iter().map(|&(key, _)| key));
