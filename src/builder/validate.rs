@@ -9,6 +9,22 @@ use crate::load::Loader;
 use crate::maintenance::PressureSignal;
 use crate::settings::Settings;
 
+/// Which of the options that are code have been given.
+struct Given {
+    loader: bool,
+    bulk_loader: bool,
+    weigher: bool,
+    miss_cost: bool,
+    expiry: bool,
+    async_listener: bool,
+    weak_keys: bool,
+    weak_values: bool,
+    pressure: bool,
+    writer: bool,
+    /// The tier's own verdict on its settings.
+    tier: Option<Result<(), ConfigError>>,
+}
+
 /// Reports every fault at once.
 pub(super) fn check<K, V>(
     settings: &Settings,
@@ -16,15 +32,31 @@ pub(super) fn check<K, V>(
     loader: Option<&Loader<K, V>>,
 ) -> Result<(), ConfigError> {
     let hooks = &parts.hooks;
+    let given = Given {
+        loader: loader.is_some(),
+        bulk_loader: loader.is_some_and(Loader::is_bulk),
+        weigher: hooks.weigher.is_some(),
+        miss_cost: hooks.miss_cost.is_some(),
+        expiry: hooks.expiry.is_some(),
+        async_listener: hooks.async_listener.is_some(),
+        weak_keys: hooks.weak_keys.is_some(),
+        weak_values: hooks.weak_values.is_some(),
+        pressure: parts.pressure.is_some(),
+        writer: parts.writer.is_some(),
+        tier: parts.tier.as_ref().map(|tier| tier.check()),
+    };
+    apply_rules(settings, given)
+}
+
+fn apply_rules(settings: &Settings, given: Given) -> Result<(), ConfigError> {
     let (by_size, by_weight) = (
         settings.maximum_size.is_some(),
         settings.maximum_weight.is_some(),
     );
     let expires = settings.expire_after_write.is_some()
         || settings.expire_after_access.is_some()
-        || hooks.expiry.is_some();
-    let refreshes =
-        loader.is_some() && (settings.refresh_after_write.is_some() || hooks.expiry.is_some());
+        || given.expiry;
+    let refreshes = given.loader && (settings.refresh_after_write.is_some() || given.expiry);
     let has_deadlines = expires || refreshes || settings.cache_not_found_for.is_some();
 
     let rules = [
@@ -33,20 +65,20 @@ pub(super) fn check<K, V>(
             "`maximum_size` and `maximum_weight` cannot both be set",
         ),
         (
-            by_weight && hooks.weigher.is_none(),
+            by_weight && !given.weigher,
             "`maximum_weight` needs a `weigher`",
         ),
         (
-            hooks.weigher.is_some() && !by_weight && !by_size,
+            given.weigher && !by_weight && !by_size,
             "a `weigher` needs `maximum_weight`",
         ),
         (
-            hooks.weigher.is_some() && !by_weight && by_size,
+            given.weigher && !by_weight && by_size,
             "a `weigher` needs `maximum_weight` (`maximumWeight` in a spec) in place of \
              `maximum_size` (`maximumSize`), which counts entries",
         ),
         (
-            hooks.miss_cost.is_some() && !by_weight && !by_size,
+            given.miss_cost && !by_weight && !by_size,
             "`miss_cost` needs `maximum_size` or `maximum_weight`, without which nothing is evicted",
         ),
         (
@@ -54,7 +86,7 @@ pub(super) fn check<K, V>(
             "`concurrency_level` must be at least 1",
         ),
         (
-            settings.refresh_after_write.is_some() && loader.is_none(),
+            settings.refresh_after_write.is_some() && !given.loader,
             "`refresh_after_write` needs a loader: finish with `build` or `build_bulk`",
         ),
         (
@@ -109,7 +141,7 @@ pub(super) fn check<K, V>(
             "`listener_concurrency` must be at least 1",
         ),
         (
-            settings.listener_concurrency.is_some() && hooks.async_listener.is_none(),
+            settings.listener_concurrency.is_some() && !given.async_listener,
             "`listener_concurrency` needs an `async_removal_listener`",
         ),
         (
@@ -121,20 +153,20 @@ pub(super) fn check<K, V>(
             "`max_batch_size` must be at least 1",
         ),
         (
-            settings.max_batch_size.is_some() && loader.is_none(),
+            settings.max_batch_size.is_some() && !given.loader,
             "`max_batch_size` needs a loader: finish with `build_bulk`",
         ),
         (
-            settings.batch_window.is_some() && !loader.is_some_and(Loader::is_bulk),
+            settings.batch_window.is_some() && !given.bulk_loader,
             "`batch_window` needs a bulk loader: finish with `build_bulk`",
         ),
         (
-            settings.weak_keys && hooks.weak_keys.is_none(),
+            settings.weak_keys && !given.weak_keys,
             "`weakKeys` needs keys of type `Arc<T>`, which a spec cannot check: \
              call `weak_keys()` on the builder too, or take the flag out",
         ),
         (
-            settings.weak_values && hooks.weak_values.is_none(),
+            settings.weak_values && !given.weak_values,
             "`weakValues` needs values of type `Arc<T>`, which a spec cannot check: \
              call `weak_values()` on the builder too, or take the flag out",
         ),
@@ -143,22 +175,22 @@ pub(super) fn check<K, V>(
             "`weak_values` and `soft_values` cannot both be set",
         ),
         (
-            parts.pressure.is_some() && !settings.soft_values,
+            given.pressure && !settings.soft_values,
             "`memory_pressure` needs `soft_values`",
         ),
         (
-            settings.invalidate_on_write_error && parts.writer.is_none(),
+            settings.invalidate_on_write_error && !given.writer,
             "`invalidate_on_write_error` needs a `writer`",
         ),
         (
-            settings.weak_keys && parts.tier.is_some(),
+            settings.weak_keys && given.tier.is_some(),
             "`weak_keys` and `shared_tier` cannot both be set: \
              a key's identity means nothing to another process",
         ),
     ];
     let broken = rules.iter().filter(|(is_broken, _)| *is_broken);
     let mut faults: Vec<_> = broken.map(|(_, fault)| (*fault).to_owned()).collect();
-    let tier_fault = parts.tier.as_ref().and_then(|tier| tier.check().err());
+    let tier_fault = given.tier.and_then(Result::err);
     faults.extend(tier_fault.map(|fault| fault.to_string()));
     if faults.is_empty() {
         Ok(())

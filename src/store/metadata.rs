@@ -10,10 +10,9 @@ use super::key::KeyHash;
 use super::loading::stale::StaleEntries;
 use super::records::{Deadlines, Kind, Records, SlidingTimes};
 use super::removal::cause::RemovalCause;
-use super::segments::HashRange;
 use crate::clock::{NEVER, Nanos, Timeline};
 use crate::error::Error;
-use crate::eviction::{Donor, EvictionPolicy, Residents};
+use crate::eviction::EvictionPolicy;
 use crate::expiry::{Jitter, Lifetimes, Timers};
 use crate::util::slot::Slot;
 
@@ -55,9 +54,6 @@ pub(super) struct Failure {
     /// Until this time, reads get the error without a load.
     pub retry_at: Nanos,
 }
-
-/// For each slot of a segment that is being rebuilt, its slot in one of the new segments.
-pub(super) type SlotMap = Vec<Option<Slot>>;
 
 pub(super) struct Metadata {
     pub records: Records,
@@ -144,47 +140,9 @@ impl Metadata {
         }
     }
 
-    /// Builds the metadata of a segment that takes the `donors`' entries in `range`. Returns it with
-    /// the map of each donor's slots. The entries must still be in the donors' tables.
-    pub(super) fn gather(
-        range: HashRange,
-        donors: &[(&Self, &dyn Residents)],
-    ) -> (Self, Vec<SlotMap>) {
-        let mut new = donors[0].0.empty_copy();
-        let mut maps = Vec::new();
-        for (old, _) in donors {
-            new.records.continue_from(&old.records);
-            let mut map = vec![None; old.records.slots().len()];
-            for (slot, record) in old.records.in_use() {
-                if range.contains(record.hash.get()) {
-                    let copy = new.records.copy_from(&old.records, slot);
-                    new.timers.schedule(copy, new.removal_time(copy));
-                    map[slot as usize] = Some(copy);
-                }
-            }
-            maps.push(map);
-        }
-
-        let lookups = Vec::from_iter(maps.iter().map(|map| |slot: Slot| map[slot as usize]));
-        let donors = Vec::from_iter(donors.iter().zip(&lookups).map(|(donor, new_slot)| Donor {
-            policy: &donor.0.policy,
-            residents: donor.1,
-            new_slot,
-        }));
-        new.policy = EvictionPolicy::rebuild(&donors);
-        drop(lookups);
-        (new, maps)
-    }
-
-    /// Moves to `new` what [`gather`](Self::gather) could not copy.
-    pub(super) fn hand_over(&mut self, new: &mut Self, map: &SlotMap) {
-        let new_slot = |slot: Slot| map[slot as usize];
-        self.stale.hand_over(&mut new.stale, new_slot);
-        let failures = self
-            .failures
-            .extract_if(|&slot, _| new_slot(slot).is_some());
-        new.failures
-            .extend(failures.filter_map(|(slot, failure)| Some((new_slot(slot)?, failure))));
+    /// Empties the metadata, and returns what it held, to be dropped after the lock.
+    pub(super) fn take(&mut self) -> Box<Self> {
+        Box::new(std::mem::replace(self, self.empty_copy()))
     }
 }
 

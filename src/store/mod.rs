@@ -18,6 +18,7 @@ mod loading;
 mod metadata;
 mod read;
 mod records;
+mod redistribute;
 mod removal;
 mod resize;
 mod scan;

@@ -174,7 +174,6 @@ impl<K: Key, V: Value> Store<K, V> {
         }
     }
 
-    #[inline]
     pub(crate) fn get_if_present<Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,

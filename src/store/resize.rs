@@ -10,14 +10,10 @@
 use std::sync::atomic::{AtomicIsize, AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use super::key::KeyHash;
-use super::metadata::{Metadata, SlotMap};
-use super::records::Kind;
+use super::redistribute::redistribute;
 use super::segment::State;
 use super::segments::{HashRange, MAX_SEGMENTS, parent_of};
-use super::table::Table;
 use super::{Segment, Store};
-use crate::eviction::Residents;
 use crate::util::striped::CORES;
 use crate::util::sync::Mutex;
 
@@ -146,7 +142,7 @@ impl<K, V> Store<K, V> {
         let records = &state.meta.records;
         if records.slots().len() > 16 + 3 * records.len() {
             let range = state.range;
-            redistribute(&mut [(&mut state, range)]);
+            redistribute(&mut [&mut state], &[range]);
             self.segments.of(hash).hint.update(&state.values);
         }
     }
@@ -174,11 +170,11 @@ impl<K, V> Store<K, V> {
         let child_segment = self.segments.make(index, unused);
         let mut child = child_segment.write();
 
-        let [kept, given] = match next > count {
+        let ranges = match next > count {
             true => parent.range.halves(),
             false => [parent.range.doubled(), HashRange::EMPTY],
         };
-        redistribute(&mut [(&mut parent, kept), (&mut child, given)]);
+        redistribute(&mut [&mut parent, &mut child], &ranges);
         self.segments.set_count(next);
         if next < count {
             self.sizing.for_contention.fetch_min(next, Relaxed);
@@ -191,64 +187,5 @@ impl<K, V> Store<K, V> {
             has_reloads |= state.meta.stale.has_queued();
         }
         has_reloads
-    }
-}
-
-/// Gives each segment a new range, and moves entries and flights to the one whose range they are in.
-/// It runs none of the user's code.
-fn redistribute<K, V>(segments: &mut [(&mut State<K, V>, HashRange)]) {
-    let (mut donors, mut flights) = (Vec::new(), Vec::new());
-    for (state, range) in segments.iter_mut() {
-        if state.range != HashRange::EMPTY {
-            donors.push(state.take_entries());
-        }
-        flights.push(std::mem::take(&mut state.flights));
-        state.range = *range;
-    }
-
-    // For each new segment, the map of each donor's slots.
-    let mut maps: Vec<Vec<SlotMap>> = Vec::new();
-    for (state, range) in segments.iter_mut() {
-        if *range == HashRange::EMPTY {
-            continue;
-        }
-        let views = Vec::from_iter(donors.iter().map(State::policy_view));
-        let pairs = donors.iter().zip(&views);
-        let old = Vec::from_iter(pairs.map(|(donor, view)| (&donor.meta, view as &dyn Residents)));
-        let (meta, own_maps) = Metadata::gather(*range, &old);
-        let values = meta.records.in_use().filter(|(_, r)| r.kind == Kind::Value);
-        state.values = Table::with_capacity(values.count());
-        (state.tick, state.meta) = (meta.policy.now(), meta);
-        maps.push(own_maps);
-    }
-
-    let owner = |segments: &[(&mut State<K, V>, HashRange)], hash: KeyHash| {
-        usize::from(!segments[0].1.contains(hash.get()))
-    };
-    for (number, mut donor) in donors.into_iter().enumerate() {
-        for ((state, _), maps) in segments.iter_mut().zip(&maps) {
-            donor.meta.hand_over(&mut state.meta, &maps[number]);
-        }
-        let new_slot = |owner: usize, slot| maps[owner][number][slot as usize].expect("gathered");
-        for (slot, entry) in donor.values.into_entries() {
-            let owner = owner(segments, entry.hash);
-            segments[owner]
-                .0
-                .values
-                .insert(new_slot(owner, slot), entry);
-        }
-        for (slot, entry) in donor.negatives.into_entries() {
-            let owner = owner(segments, entry.hash);
-            (segments[owner].0.negatives).insert(new_slot(owner, slot), entry);
-        }
-    }
-    for flights in flights {
-        for (state, _) in segments.iter_mut() {
-            state.flights.continue_from(&flights);
-        }
-        for flight in flights.into_flights() {
-            let owner = owner(segments, flight.id.hash);
-            segments[owner].0.flights.put(flight);
-        }
     }
 }

@@ -107,16 +107,6 @@ impl<K, V> State<K, V> {
         }
     }
 
-    /// Moves every entry into a state of its own, in constant time. The flights stay.
-    pub(super) fn take_entries(&mut self) -> Self {
-        let mut taken = Self::new(self.range, self.meta.empty_copy());
-        std::mem::swap(&mut taken.values, &mut self.values);
-        std::mem::swap(&mut taken.negatives, &mut self.negatives);
-        std::mem::swap(&mut taken.meta, &mut self.meta);
-        self.tick = self.meta.policy.now();
-        taken
-    }
-
     /// The slot of a key's entry, whatever its kind and status.
     #[inline]
     pub(super) fn find<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<Slot> {

@@ -61,7 +61,7 @@ impl<K, V> Default for Conditions<K, V> {
 
 impl<K: Key, V: Value> Store<K, V> {
     /// Answers a read that [`quick_hit`](Self::quick_hit) did not, or gives it a flight.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn lookup<Q>(
         &self,
         probe: &Probe<'_, K, Q>,

@@ -5,9 +5,11 @@
 
 use crate::error::catch;
 use crate::store::after_unlock::warn_of_panic;
+use crate::store::metadata::Metadata;
 use crate::store::scan::Scan;
 use crate::store::segment::State;
 use crate::store::segments::Cursor;
+use crate::store::tags::TagIndex;
 use crate::store::{Key, RemovalCause, Store, Value};
 
 impl<K: Key, V: Value> Store<K, V> {
@@ -68,59 +70,64 @@ impl<K: Key, V: Value> Store<K, V> {
             if detaches_flights {
                 state.flights.detach_all();
             }
-            let taken = state.take_entries();
-            let weight = u64::try_from(taken.meta.policy.weight());
+            if self.context.stats.is_enabled() && !self.context.shutdown.is_closed() {
+                self.count_evictions(&state);
+            }
+            let values = std::mem::take(&mut state.values);
+            let negatives = std::mem::take(&mut state.negatives);
+            let meta = state.meta.take();
+            state.tick = state.meta.policy.now();
+            let weight = u64::try_from(meta.policy.weight());
             self.budget.refund(weight.unwrap_or(u64::MAX));
-            self.budget
-                .count_negatives(-(taken.negatives.len() as isize));
+            self.budget.count_negatives(-(negatives.len() as isize));
             self.sizing.report(&mut state.reported_len, 0);
             // `clean_up` waits for this, until the values have been dropped.
             let _barrier = self.removals_matter().then(|| state.barrier.guard());
             drop(state);
-            self.drop_entries(taken);
+
+            drop_metadata(meta, self.tags.as_deref(), self.label());
+            if std::mem::needs_drop::<(K, V)>() {
+                for (_, entry) in values.into_entries() {
+                    self.drop_entry(entry.key, Some(entry.value));
+                }
+                for (_, entry) in negatives.into_entries() {
+                    self.drop_entry(entry.key, None);
+                }
+            }
         }
         if !self.context.shutdown.is_closed() {
             self.adjust_segment_count();
         }
     }
 
-    fn drop_entries(&self, taken: State<K, V>) {
-        if self.context.stats.is_enabled() && !self.context.shutdown.is_closed() {
-            self.count_evictions(&taken);
+    /// Each is dropped by itself, since a second panic while the first unwinds would abort the process.
+    #[inline(never)]
+    fn drop_entry(&self, key: K, value: Option<V>) {
+        if let Some(weak) = &self.weak {
+            weak.release((&key, value.as_ref()));
         }
-        if let Some(index) = &self.tags {
-            taken.meta.records.remove_from(index);
-        }
-        // One at a time, since a second panic while the first unwinds would abort the process.
-        let drop_entry = |key: K, value: Option<V>| {
-            if let Some(weak) = &self.weak {
-                weak.release((&key, value.as_ref()));
-            }
-            warn_of_panic(catch(|| drop(value)), self.label());
-            warn_of_panic(catch(|| drop(key)), self.label());
-        };
-        if std::mem::needs_drop::<(K, V)>() {
-            for (_, entry) in taken.values.into_entries() {
-                drop_entry(entry.key, Some(entry.value));
-            }
-            for (_, entry) in taken.negatives.into_entries() {
-                drop_entry(entry.key, None);
-            }
-        }
-        warn_of_panic(catch(|| drop(taken.meta)), self.label());
+        warn_of_panic(catch(|| drop(value)), self.label());
+        warn_of_panic(catch(|| drop(key)), self.label());
     }
 
     /// Counts the values that had already expired or been abandoned, if there can be any.
-    fn count_evictions(&self, taken: &State<K, V>) {
-        let (now, records) = (self.now(), &taken.meta.records);
-        let first_expiry = (taken.meta.timers.next_due()).saturating_sub(self.lifetimes.grace);
+    fn count_evictions(&self, state: &State<K, V>) {
+        let (now, records) = (self.now(), &state.meta.records);
+        let first_expiry = (state.meta.timers.next_due()).saturating_sub(self.lifetimes.grace);
         if self.weak.is_some() || first_expiry <= now.get() {
             for slot in records.slots().filter(|&slot| records.holds_value(slot)) {
                 let cause = self
-                    .status(taken, slot, &now)
+                    .status(state, slot, &now)
                     .true_cause(RemovalCause::Explicit);
                 self.count_removal(cause, records.weight(slot));
             }
         }
     }
+}
+
+fn drop_metadata(meta: Box<Metadata>, tags: Option<&TagIndex>, cache: &str) {
+    if let Some(index) = tags {
+        meta.records.remove_from(index);
+    }
+    warn_of_panic(catch(|| drop(meta)), cache);
 }
