@@ -39,8 +39,8 @@
 //! | see what the cache does | [`CacheStats`], [`CacheBuilder::removal_listener`] |
 //! | test without waiting | Tokio's paused time, or [`ManualClock`] |
 //!
-//! The `docs` folder of the source has a page on each of these with its limits, and one on migrating
-//! from moka, Caffeine or Guava.
+//! The [`guide`] has a page on each of these with its limits. It also has [recipes](guide::recipes) for
+//! axum, sqlx and other libraries, and a page on [migrating](guide::migration) from moka.
 //!
 //! # Consistency
 //!
@@ -68,7 +68,7 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
-//! | `serde` | `Serialize` and `Deserialize` for [`CacheSpec`] |
+//! | `serde` | `Serialize` and `Deserialize` for [`CacheSpec`] and [`SavedEntry`] |
 //! | `metrics` | publishing of a named cache's statistics through the `metrics` crate |
 //! | `redis` | `RedisTier` and `CacheBuilder::shared_tier`: processes share loads and invalidations |
 //! | `redis-tls` | `redis`, and `rediss://` URLs by way of rustls |
@@ -114,9 +114,9 @@ mod settings;
 mod stats;
 mod util;
 
-#[cfg(doctest)]
-#[path = "tests/pages.rs"]
-mod pages;
+#[cfg(any(doc, doctest))]
+#[path = "pages.rs"]
+pub mod guide;
 #[cfg(test)]
 mod tests;
 

@@ -92,9 +92,6 @@ where
     /// Changes the size bound, or gives an unbounded cache one. It evicts down to the new bound
     /// before it returns.
     ///
-    /// How many locks the cache has was settled by the bound it was built with, so a cache that is to
-    /// grow a lot should be built at its largest.
-    ///
     /// ```
     /// let cache = larder::CacheBuilder::new().maximum_size(100).build_manual()?;
     /// cache.insert_all((0..100).map(|n| (n, n)));
