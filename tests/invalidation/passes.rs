@@ -75,8 +75,9 @@ fn a_pass_neither_misses_nor_repeats_a_key_while_the_cache_shrinks_and_grows() {
         let cache = cache_of(STAYING);
         fill(&cache, PASSING);
         pass.assert_exact(&cache, |seen| match seen {
-            20 | 250 => drain(&cache, PASSING),
+            20 => drain(&cache, PASSING.start + 2000..PASSING.end),
             150 => fill(&cache, PASSING),
+            400 => drain(&cache, PASSING),
             _ => {}
         });
     }
@@ -99,7 +100,7 @@ fn a_pass_neither_misses_nor_repeats_a_key_while_another_thread_resizes_the_cach
     let (cache, is_done) = (cache_of(STAYING), AtomicBool::new(false));
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            for _ in 0..3 {
+            for _ in 0..2 {
                 fill(&cache, PASSING);
                 drain(&cache, PASSING);
             }

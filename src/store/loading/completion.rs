@@ -19,6 +19,7 @@ use crate::store::records::Kind;
 use crate::store::txn::Txn;
 use crate::store::{Key, Loaded, Probe, RemovalCause, Store, Value};
 use crate::util::log::log_warning;
+use crate::util::sync::interleave;
 
 /// What a source said about one key.
 pub(crate) type Answer<V> = Result<Option<Loaded<V>>, Error>;
@@ -193,6 +194,7 @@ impl<K: Key, V: Value> Store<K, V> {
 
     /// No lock may be held: if the standby has just left, the guard is dropped, and passes the flight on.
     fn hand_over(self: &Arc<Self>, standby: Standby<K, V>, token: FlightToken) {
+        interleave();
         drop(standby.turn.send(FlightGuard::new(self, token)));
     }
 }

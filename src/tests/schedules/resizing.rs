@@ -92,12 +92,13 @@ fn a_pass_sees_an_entry_that_is_moving_once() {
     explore(async || {
         let this = Resizing::new(|builder| builder);
         let (cache, key) = (&this.rig.cache, this.key);
-        let (_, listed, saved) = race!(
-            this.resize(),
-            cache.iter().filter(|entry| entry.0 == key).count(),
-            cache.snapshot().filter(|entry| *entry.key() == key).count(),
+        // A merge matters only just as a pass is between the two halves, so there are many passes.
+        let check = |pass: &dyn Fn() -> usize| (0..4).for_each(|_| assert_eq!(pass(), 1));
+        race!(
+            (0..2).for_each(|_| this.resize()),
+            check(&|| cache.iter().filter(|entry| entry.0 == key).count()),
+            check(&|| cache.snapshot().filter(|entry| *entry.key() == key).count()),
         );
-        assert_eq!((listed, saved), (1, 1));
         this.rig.finish();
     });
 }
