@@ -1,6 +1,6 @@
 //! The stored forms: the name of every key and channel, and the bytes of copies and messages.
 //!
-//! `docs/redis.md` describes them. Processes of different releases share one Redis, so nothing here
+//! `docs/redis-operations.md` describes them. Processes of different releases share one Redis, so nothing here
 //! may change its meaning. Form 1 is for a single primary, and form 2 for a cluster.
 
 use std::fmt;
