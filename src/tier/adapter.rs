@@ -10,8 +10,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
+use super::gather::Gatherer;
 use super::invalidate::Targets;
-use super::load;
 use super::local::{AnswerSender, Encoded, HeldAnswer, LocalCache, Requests, Traits};
 use super::pending::Target;
 use super::redis::EncodedKey;
@@ -70,6 +70,7 @@ fn traits_of<K: Key, V: Value>(store: &Store<K, V>, key: &K, value: &V) -> Resul
 
 pub(super) struct Adapter<K, V> {
     tier: Arc<Tier>,
+    gatherer: Arc<Gatherer>,
     store: Arc<Store<K, V>>,
 }
 
@@ -80,7 +81,11 @@ impl<K: Key + Data, V: Value + Data> Adapter<K, V> {
         store: Arc<Store<K, V>>,
     ) -> Self {
         let tier = start_tier(config, context, Box::new(store.clone()));
-        Self { tier, store }
+        Self {
+            gatherer: Gatherer::new(tier.clone()),
+            tier,
+            store,
+        }
     }
 }
 
@@ -118,7 +123,7 @@ impl<K: Key + Data, V: Value + Data> SharedTier<K, V> for Adapter<K, V> {
             slots: requests.into_iter().map(|it| Some((it, None))).collect(),
             source,
         };
-        load::start(&self.tier, Box::new(requests), purpose, asked_at)
+        self.gatherer.start(Box::new(requests), purpose, asked_at)
     }
 
     fn started(self: Arc<Self>) -> BoxFuture<'static, ()> {
@@ -189,6 +194,10 @@ struct TypedRequests<K, V> {
 }
 
 impl<K: Key + Data, V: Value + Data> Requests for TypedRequests<K, V> {
+    fn count(&self) -> usize {
+        self.slots.len()
+    }
+
     fn encoded_keys(&self) -> Vec<Option<EncodedKey>> {
         let slots = self.slots.iter();
         slots.map(|it| encode_key(&it.as_ref()?.0.key)).collect()

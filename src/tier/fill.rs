@@ -157,11 +157,12 @@ impl Filler<'_> {
             };
             Fill {
                 key,
+                holder: self.holder,
                 copy,
                 is_unshared,
             }
         });
-        if let Err(fault) = remote.fill(fills.collect(), self.holder).await {
+        if let Err(fault) = remote.fill(fills.collect()).await {
             self.tier.report(&fault);
         }
     }

@@ -9,20 +9,18 @@
 
 use std::mem::take;
 use std::pin::pin;
+use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use futures::future::{Either, select};
-use tracing::Instrument;
+use futures::future::{BoxFuture, Either, select};
+use tracing::{Instrument, Span};
 
 use super::fill::Leases;
 use super::local::Requests;
-use super::pending::Target;
-use super::redis::{
-    COPY_OVERHEAD, Content, EncodedKey, Fault, Fill, Holder, LARGEST_KEY, Lookup, Remote,
-    StoredCopy, TagMark, Want,
-};
+use super::redis::{COPY_OVERHEAD, Content, Holder, LARGEST_KEY, Lookup, StoredCopy, TagMark};
+use super::round::{Reply, Round, Sent, Sought};
 use super::state::Tier;
 use super::tags::horizon;
 use crate::clock::nanos;
@@ -30,69 +28,18 @@ use crate::error::{Error, ErrorKind};
 use crate::jobs::{Job, Promise, Subscription};
 use crate::shared_tier::Purpose;
 use crate::stats::Counter;
+use crate::util::log;
 
 /// The pause before asking again for a key that is being loaded elsewhere. It doubles.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
-/// How many times a key is asked for without a pause: for its copy, for the copy again with room
-/// for it, and for the lease if the copy is of no use.
-const QUICK_ROUNDS: usize = 3;
+/// How many times a key is asked for again without a pause: once with room for a large copy, and
+/// once for the lease if the copy is of no use.
+const QUICK_ROUNDS: usize = 2;
 
 /// Two estimates of one copy's age can differ by this much on a quick network.
 const AGE_TOLERANCE: Duration = Duration::from_millis(5);
-
-/// Returns a subscription that resolves when the last bulk call of the source has ended.
-pub(super) fn start(
-    tier: &Arc<Tier>,
-    requests: Box<dyn Requests>,
-    purpose: Purpose,
-    asked_at: Option<tokio::time::Instant>,
-) -> Subscription<()> {
-    let job = Job::new();
-    let ended = Promise::new(job.clone());
-    let subscription = ended.subscribe();
-    let load = SharedLoad {
-        tier: tier.clone(),
-        holder: tier.new_holder(),
-        purpose,
-        asked_at,
-        requests,
-        sought: Vec::new(),
-        to_load: Vec::new(),
-    };
-    let task = async move {
-        for call in load.run().await {
-            if let Ok(call) = job.enter(|| call.wait()) {
-                let _ = call.await;
-            }
-        }
-        let _ = ended.keep(());
-    };
-    tier.context.spawner.spawn(task.in_current_span());
-    subscription
-}
-
-/// A key that Redis may yet answer.
-struct Sought {
-    index: usize,
-    key: EncodedKey,
-    /// The header of a copy that is of no use.
-    refused: Option<Vec<u8>>,
-    /// The size of its copy, if that was too large to be sent unasked.
-    size: usize,
-    /// Once it has waited for another process: who had last failed to share it when the wait began.
-    unshared_before: Option<Vec<u8>>,
-    /// The last reply was not a reason to wait.
-    is_due: bool,
-}
-
-impl Sought {
-    /// Whether a copy that it finds now is the outcome of a load that ended after this one began.
-    fn expects_new_copy(&self) -> bool {
-        self.refused.is_some() || self.unshared_before.is_some()
-    }
-}
 
 /// What to do about a copy.
 enum Verdict {
@@ -112,39 +59,138 @@ struct Candidate {
     digest: u32,
 }
 
-/// What Redis said in one round.
-struct Round {
-    remote: Arc<Remote>,
-    sought: Vec<Sought>,
-    /// `None` for a key that was not asked for.
-    replies: Vec<Option<Result<Lookup, Fault>>>,
-    sent_at: Instant,
-    /// The count of server changes when it began.
-    server_changes: u64,
+/// Copies that will do, unless one of their tags has been invalidated.
+struct Unchecked {
+    sent: Sent,
+    /// Each with the header of its copy.
+    candidates: Vec<(Sought, Vec<u8>, Candidate)>,
 }
 
-struct SharedLoad {
+pub(super) struct SharedLoad {
     tier: Arc<Tier>,
     holder: Holder,
     purpose: Purpose,
     /// When `load_timeout` began to run.
     asked_at: Option<tokio::time::Instant>,
+    span: Span,
+    job: Job,
+    /// Kept when the last bulk call of the source has ended.
+    ended: Promise<()>,
     requests: Box<dyn Requests>,
+    // Each key that is neither answered nor with the source is in one of these three.
     sought: Vec<Sought>,
+    unchecked: Option<Box<Unchecked>>,
     to_load: Vec<usize>,
 }
 
+/// Sees `loads` to their end. They share their first round, and each that has more to do then goes on
+/// by itself. Their `load_timeout` is that of the last, so they must have begun at about the same time.
+pub(super) async fn run_together(mut loads: Vec<SharedLoad>) {
+    loads.iter_mut().for_each(SharedLoad::sort_keys);
+    ask(&mut loads).await;
+    let mut unfinished = Vec::new();
+    for load in loads {
+        if load.sought.is_empty() && load.unchecked.is_none() && load.to_load.is_empty() {
+            let _ = load.ended.keep(());
+        } else {
+            unfinished.push(load);
+        }
+    }
+    let last = unfinished.pop();
+    for load in unfinished {
+        load.tier.clone().context.spawner.spawn_as_is(load.finish());
+    }
+    if let Some(load) = last {
+        load.finish().await;
+    }
+}
+
+/// Asks Redis for the keys that `loads` seek, and has each act on its replies.
+async fn ask(loads: &mut [SharedLoad]) {
+    let Some((tier, asked_at)) = loads.last().map(|it| (it.tier.clone(), it.asked_at)) else {
+        return;
+    };
+    let counts: Vec<_> = loads.iter().map(|load| load.sought.len()).collect();
+    let sought = loads.iter_mut().flat_map(|load| load.sought.drain(..));
+    let sought: Vec<_> = sought.collect();
+    let indices: Vec<_> = sought.iter().map(|it| it.index).collect();
+
+    let round = Box::pin(Round::run(tier.clone(), sought));
+    match select(pin!(tier.context.overdue(asked_at)), round).await {
+        Either::Right((Round { sent, replies }, _)) => {
+            let mut replies = replies.into_iter();
+            for (load, count) in loads.iter_mut().zip(counts) {
+                load.act_on(replies.by_ref().take(count), &sent);
+            }
+        }
+        Either::Left(((), round)) => {
+            let mut indices = indices.into_iter();
+            for (load, count) in loads.iter_mut().zip(counts) {
+                load.time_out(indices.by_ref().take(count).collect());
+            }
+            // The round is seen through, to free the leases that it wins. That takes a task, since
+            // a batch's caller waits for this one.
+            let release = async move { round.await.release().await };
+            tier.context.spawner.spawn(release);
+        }
+    }
+}
+
 impl SharedLoad {
+    /// Also returns a subscription that resolves when the last bulk call of the source has ended.
+    pub(super) fn new(
+        tier: Arc<Tier>,
+        requests: Box<dyn Requests>,
+        purpose: Purpose,
+        asked_at: Option<tokio::time::Instant>,
+    ) -> (Self, Subscription<()>) {
+        let job = Job::new();
+        let ended = Promise::new(job.clone());
+        let subscription = ended.subscribe();
+        let load = Self {
+            holder: tier.new_holder(),
+            span: log::span(Span::current),
+            tier,
+            purpose,
+            asked_at,
+            job,
+            ended,
+            requests,
+            sought: Vec::new(),
+            unchecked: None,
+            to_load: Vec::new(),
+        };
+        (load, subscription)
+    }
+
+    /// All that follows the first round.
+    fn finish(mut self) -> BoxFuture<'static, ()> {
+        let span = self.span.clone();
+        let finish = async move {
+            let calls = self.answer_or_load().await;
+            // Dropping the source tells it that no more keys will come.
+            drop(self.requests);
+            for call in calls {
+                if let Ok(call) = self.job.enter(|| call.wait()) {
+                    let _ = call.await;
+                }
+            }
+            let _ = self.ended.keep(());
+        };
+        Box::pin(finish.instrument(span))
+    }
+
     /// Returns the bulk calls that it made, once every key is answered or with the source.
-    async fn run(mut self) -> Vec<Subscription<()>> {
-        self.sort_keys();
+    async fn answer_or_load(&mut self) -> Vec<Subscription<()>> {
         let (context, began) = (self.tier.context.clone(), Instant::now());
         let (mut calls, mut pause) = (Vec::new(), FIRST_PAUSE);
         loop {
+            self.check_tags().await;
             // Leases for refused copies are won before loading, so that a batch stays in one piece.
-            for round in 0..QUICK_ROUNDS {
-                if self.sought.iter().any(|it| it.is_due || round == 0) {
-                    self.ask().await;
+            for _ in 0..QUICK_ROUNDS {
+                if self.sought.iter().any(|it| it.is_due) {
+                    ask(slice::from_mut(self)).await;
+                    self.check_tags().await;
                 }
             }
             if context.shutdown.is_closed() {
@@ -158,17 +204,13 @@ impl SharedLoad {
             if self.sought.is_empty() {
                 return calls;
             }
-            let overdue = Box::pin(
-                context
-                    .spawner
-                    .within(pause, context.overdue(self.asked_at)),
-            );
-            if overdue.await.is_some() {
-                let indices: Vec<_> = self.sought.drain(..).map(|it| it.index).collect();
-                self.time_out(indices);
+            let overdue = context.overdue(self.asked_at);
+            if context.spawner.within(pause, overdue).await.is_some() {
+                self.time_out(Vec::new());
                 return calls;
             }
             pause = LONGEST_PAUSE.min(pause * 2);
+            ask(slice::from_mut(self)).await;
         }
     }
 
@@ -191,14 +233,7 @@ impl SharedLoad {
         for (index, key) in self.requests.encoded_keys().into_iter().enumerate() {
             let warning = match key {
                 Some(key) if key.len() <= LARGEST_KEY => {
-                    self.sought.push(Sought {
-                        index,
-                        key,
-                        refused: None,
-                        size: 0,
-                        unshared_before: None,
-                        is_due: true,
-                    });
+                    self.sought.push(Sought::new(index, key, self.holder));
                     continue;
                 }
                 Some(_) => "a key is too large, so it is not shared",
@@ -209,42 +244,18 @@ impl SharedLoad {
         }
     }
 
-    /// Asks Redis for the keys that are sought, and acts on its replies.
-    async fn ask(&mut self) {
-        let (tier, holder, sought) = (self.tier.clone(), self.holder, take(&mut self.sought));
-        let indices = self
-            .asked_at
-            .map(|_| sought.iter().map(|it| it.index).collect());
-        let round = Box::pin(Round::run(tier.clone(), holder, sought));
-        let overdue = pin!(tier.context.overdue(self.asked_at));
-        match select(overdue, round).await {
-            Either::Right((round, _)) => self.act_on(round).await,
-            Either::Left(((), round)) => {
-                self.time_out(indices.unwrap_or_default());
-                // The round is seen through, to free the leases that it wins. That takes a task,
-                // since a batch's caller waits for this one.
-                let release = async move { round.await.release(holder).await };
-                tier.context.spawner.spawn(release.in_current_span());
-            }
-        }
-    }
-
-    async fn act_on(&mut self, round: Round) {
-        let largest_copy = self
-            .tier
-            .config
-            .max_value_size
-            .saturating_add(COPY_OVERHEAD);
-        // A new primary may have copies that this cache has invalidated on the old one.
-        let has_server_changed = round.remote.server_changes() != round.server_changes;
-        let (mut leased, mut tagged) = (Vec::new(), Vec::new());
-        for (mut sought, reply) in round.sought.into_iter().zip(round.replies) {
+    fn act_on(&mut self, replies: impl Iterator<Item = (Sought, Reply)>, sent: &Sent) {
+        let span = self.span.clone();
+        let _entered = log::enter(&span);
+        let largest_value = self.tier.config.max_value_size;
+        let (mut leased, mut candidates) = (Vec::new(), Vec::new());
+        for (mut sought, reply) in replies {
             sought.is_due = true;
             match reply {
-                Some(Ok(Lookup::Copy(_))) if has_server_changed => self.sought.push(sought),
-                Some(Ok(Lookup::Copy(copy))) => match self.judge(&sought, &copy, round.sent_at) {
+                Some(Lookup::Copy(_)) if sent.has_server_changed() => self.sought.push(sought),
+                Some(Lookup::Copy(copy)) => match self.judge(&sought, &copy, sent.at) {
                     Verdict::Take(it) if it.tags.is_empty() => self.take(sought.index, &it),
-                    Verdict::Take(it) => tagged.push((sought, copy.header().to_vec(), it)),
+                    Verdict::Take(it) => candidates.push((sought, copy.header().to_vec(), it)),
                     Verdict::TakeAbsence => {
                         self.tier.context.stats.add(Counter::SharedHits, 1);
                         self.requests.end(sought.index, Ok(()));
@@ -253,30 +264,26 @@ impl SharedLoad {
                     Verdict::Bypass => self.to_load.push(sought.index),
                     Verdict::Fail(error) => self.requests.end(sought.index, Err(error)),
                 },
-                Some(Ok(Lookup::Large(size))) if size <= largest_copy => {
+                Some(Lookup::Large(size))
+                    if size.saturating_sub(COPY_OVERHEAD) <= largest_value =>
+                {
                     self.sought.push(Sought { size, ..sought });
                 }
-                Some(Ok(Lookup::Leased)) => {
+                Some(Lookup::Leased) => {
                     self.to_load.push(sought.index);
                     leased.push((sought.index, sought.key));
                 }
-                Some(Ok(Lookup::Busy { unshared })) => self.wait_or_give_up(sought, unshared),
-                Some(Ok(Lookup::Large(_)) | Err(_)) | None => self.to_load.push(sought.index),
+                Some(Lookup::Busy { unshared }) => self.wait_or_give_up(sought, unshared),
+                Some(Lookup::Large(_)) | None => self.to_load.push(sought.index),
             }
         }
         if !leased.is_empty() {
-            let requests = &mut *self.requests;
-            Leases::hold(
-                &self.tier,
-                self.holder,
-                self.asked_at,
-                requests,
-                leased,
-                round.sent_at,
-            );
+            let (holder, requests) = (self.holder, &mut *self.requests);
+            Leases::hold(&self.tier, holder, self.asked_at, requests, leased, sent.at);
         }
-        if !tagged.is_empty() {
-            Box::pin(self.check_tags(&round.remote, round.server_changes, tagged)).await;
+        if !candidates.is_empty() {
+            let sent = sent.clone();
+            self.unchecked = Some(Box::new(Unchecked { sent, candidates }));
         }
     }
 
@@ -355,29 +362,24 @@ impl SharedLoad {
     }
 
     /// Takes the copies whose tags have not been invalidated since they were loaded.
-    async fn check_tags(
-        &mut self,
-        remote: &Remote,
-        server_changes: u64,
-        tagged: Vec<(Sought, Vec<u8>, Candidate)>,
-    ) {
-        let tier = self.tier.clone();
-        let tags = tagged.iter().flat_map(|(_, _, candidate)| &candidate.tags);
-        let (tags, sent_at) = (tags.map(String::as_str).collect(), Instant::now());
-        let marks = {
-            let marks = pin!(tier.read_marks(remote, tags));
-            match select(marks, pin!(tier.context.overdue(self.asked_at))).await {
-                Either::Left((marks, _)) => Some(marks),
-                Either::Right(_) => None,
+    async fn check_tags(&mut self) {
+        let Some(Unchecked { sent, candidates }) = self.unchecked.take().map(|it| *it) else {
+            return;
+        };
+        let (tier, began) = (self.tier.clone(), Instant::now());
+        let tags = candidates.iter().flat_map(|(.., it)| &it.tags);
+        let tags = tags.map(String::as_str).collect();
+        let marks = Box::pin(tier.read_marks(&sent.remote, tags));
+        let marks = match select(marks, pin!(tier.context.overdue(self.asked_at))).await {
+            Either::Left((marks, _)) => marks,
+            Either::Right(_) => {
+                return self.time_out(candidates.iter().map(|(it, ..)| it.index).collect());
             }
         };
-        let Some(marks) = marks else {
-            return self.time_out(tagged.iter().map(|(it, ..)| it.index).collect());
-        };
-        for (sought, header, mut candidate) in tagged {
-            candidate.age = candidate.age.saturating_add(sent_at.elapsed());
+        for (sought, header, mut candidate) in candidates {
+            candidate.age = candidate.age.saturating_add(began.elapsed());
             match marks.of(&candidate.tags).map(TagMark::digest) {
-                _ if remote.server_changes() != server_changes => self.sought.push(sought),
+                _ if sent.has_server_changed() => self.sought.push(sought),
                 Some(digest) if digest == candidate.digest => self.take(sought.index, &candidate),
                 Some(_) => self.refuse(sought, header),
                 None => self.to_load.push(sought.index),
@@ -403,48 +405,5 @@ impl SharedLoad {
             self.requests
                 .end(index, Err(Error::new(ErrorKind::TimedOut)));
         }
-    }
-}
-
-impl Round {
-    async fn run(tier: Arc<Tier>, holder: Holder, sought: Vec<Sought>) -> Self {
-        let remote = tier.started().await;
-        let server_changes = tier.catch_up_with_server(&remote);
-        let (mut wants, mut is_asked) = (Vec::with_capacity(sought.len()), Vec::new());
-        for it in &sought {
-            // Redis may still hold a copy of a key whose invalidation is pending.
-            let is_pending = tier.is_pending(|| Target::Key(it.key.clone()));
-            is_asked.push(!is_pending);
-            wants.extend((!is_pending).then_some(Want {
-                key: &it.key,
-                refused: it.refused.as_deref(),
-                size: it.size,
-            }));
-        }
-        let sent_at = Instant::now();
-        let replies = remote.get_or_lease(&wants, holder, tier.config.lease).await;
-        tier.report_first(&replies);
-        let mut replies = replies.into_iter();
-        let replies = is_asked.into_iter().map(|it| it.then(|| replies.next())?);
-        Self {
-            replies: replies.collect(),
-            remote,
-            sought,
-            sent_at,
-            server_changes,
-        }
-    }
-
-    /// Gives up the leases that the round has won. If this fails, the node tries again later.
-    async fn release(self, holder: Holder) {
-        let replies = self.sought.iter().zip(&self.replies);
-        let leased = replies.filter(|(_, reply)| matches!(reply, Some(Ok(Lookup::Leased))));
-        let releases = leased.map(|(sought, _)| Fill {
-            key: &sought.key,
-            copy: None,
-            is_unshared: false,
-        });
-        let releases = releases.collect();
-        let _ = self.remote.fill(releases, holder).await;
     }
 }

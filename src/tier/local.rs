@@ -34,6 +34,8 @@ pub(super) struct Traits {
 
 /// The keys of one miss or reload, known by their positions. Each is answered or loaded once.
 pub(super) trait Requests: Send {
+    fn count(&self) -> usize;
+
     /// Each key's bytes, or `None` for a key that does not survive serialization.
     fn encoded_keys(&self) -> Vec<Option<EncodedKey>>;
 

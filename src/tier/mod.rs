@@ -15,7 +15,8 @@
 //! | [`config`] | the public [`RedisTier`] |
 //! | [`adapter`] | turns keys and values into bytes and back. Nothing below it is generic |
 //! | [`supervisor`] | the cache's task: it applies messages, and delivers what is pending |
-//! | [`load`], [`fill`] | a miss: reading a copy, or taking a lease and sharing the result |
+//! | [`gather`] | starts misses, several to a task |
+//! | [`load`], [`round`], [`fill`] | a miss: reading a copy, or taking a lease and sharing the result |
 //! | [`invalidate`] | telling the other processes of a change |
 //! | [`state`] | what those share |
 //! | [`pending`], [`tags`] | the invalidations that a cache remembers |
@@ -25,11 +26,13 @@
 mod adapter;
 mod config;
 mod fill;
+mod gather;
 mod invalidate;
 mod load;
 mod local;
 mod pending;
 mod redis;
+mod round;
 mod state;
 mod supervisor;
 mod tags;

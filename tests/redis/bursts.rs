@@ -49,6 +49,22 @@ async fn concurrent_misses_and_their_fills_share_round_trips() {
 }
 
 #[tokio::test]
+async fn misses_among_a_run_of_hits_in_redis_are_leased_and_shared() {
+    let (redis, source) = (Redis::start(), Source::new());
+    let [a, b] = [(); 2].map(|()| source.cache(builder(redis.tier())));
+    soon(a.get_all(0..1000)).await.unwrap();
+    join_all((0..990).map(|key| spawn_get(&b, key))).await;
+
+    source.set(2);
+    redis.query::<()>("PSETEX", &[&copy_key(995), b"600000", b"rubbish"]);
+    for (key, read) in (990..).zip(join_all((990..1010).map(|key| spawn_get(&b, key))).await) {
+        let is_loaded = key == 995 || key >= 1000;
+        assert_eq!(read.unwrap().unwrap(), 1 + u32::from(is_loaded));
+    }
+    assert_eq!((source.loads().len(), redis.keys().len()), (1011, 1010));
+}
+
+#[tokio::test]
 async fn a_process_that_is_busy_does_not_blame_redis() {
     let (redis, source) = (Redis::start(), Source::new());
     let cache = source.cache(builder(redis.tier().timeout(ms(200))));

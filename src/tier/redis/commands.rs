@@ -21,6 +21,7 @@ const SCAN_COUNT: usize = 1000;
 /// A request for a key's copy, or else for its lease.
 pub(crate) struct Want<'a> {
     pub key: &'a [u8],
+    pub holder: Holder,
     /// The header of a copy that the asker has seen, and has no use for.
     pub refused: Option<&'a [u8]>,
     /// The size of the copy, if an earlier reply gave it.
@@ -45,6 +46,7 @@ pub(crate) enum Lookup {
 /// The end of a lease.
 pub(crate) struct Fill<'a> {
     pub key: &'a [u8],
+    pub holder: Holder,
     pub copy: Option<NewCopy>,
     /// Tells those who wait to load for themselves, and not one after another.
     pub is_unshared: bool,
@@ -159,13 +161,19 @@ impl Layout {
     /// Each argument is costly to Redis, so a key's request is a single one. It is the lease token,
     /// the lease's length in ms and the size that there is room for, with spaces between. Then come
     /// `!` and the header of a copy to pass over, if there is one.
-    pub(super) fn get_or_lease(&self, want: &Want<'_>, holder: Holder, lease: Duration) -> Call {
+    pub(super) fn get_or_lease(&self, want: &Want<'_>, lease: Duration) -> Call {
         let areas = [Area::Copies, Area::Leases, Area::Unshared];
         let scripts = (&*call::GET_OR_LEASE, &*call::CLUSTER_GET_OR_LEASE);
         let call = self.call_on(want.key, &areas, scripts, |args| {
             let mut request = args.writer_for_next_arg();
             // Writing to memory cannot fail.
-            let _ = write!(request, "{holder} {} {}", wire::millis(lease), want.size);
+            let _ = write!(
+                request,
+                "{} {} {}",
+                want.holder,
+                wire::millis(lease),
+                want.size
+            );
             if let Some(header) = want.refused {
                 let _ = request.write_all(&[b"!", header].concat());
             }
@@ -180,12 +188,24 @@ impl Layout {
         }
     }
 
-    pub(super) fn fill(&self, fill: Fill<'_>, token: &str) -> Call {
+    /// In form 1: reads copies, and takes no lease.
+    pub(super) fn get_copies(&self, wants: &[Want<'_>]) -> Call {
+        let mut args = Cmd::with_capacity(wants.len(), 64 * wants.len());
+        for want in wants {
+            args.write_arg(&self.key(Area::Copies, want.key));
+        }
+        Call {
+            priority: Priority::Read,
+            ..Call::script(&call::GET_COPIES, wants.len(), args)
+        }
+    }
+
+    pub(super) fn fill(&self, fill: Fill<'_>) -> Call {
         let areas = [Area::Copies, Area::Leases, Area::Unshared];
         let scripts = (&*call::FILL, &*call::CLUSTER_FILL);
         let (copy, life) = fill.copy.map(|it| (it.bytes, it.life)).unwrap_or_default();
         let call = self.call_on(fill.key, &areas, scripts, |args| {
-            args.arg(token).arg(copy).arg(life);
+            args.arg(fill.holder.to_string()).arg(copy).arg(life);
             args.arg(note_life(fill.is_unshared))
         });
         Call {

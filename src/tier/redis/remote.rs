@@ -2,7 +2,8 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use futures::future::{Either, join_all, select};
@@ -15,7 +16,7 @@ use super::call::Call;
 use super::cluster::primaries_without_slots;
 use super::commands::{Fill, Lookup, Want, parse_fill, parse_tag_mark};
 use super::context::Timing;
-use super::fault::Fault;
+use super::fault::{Fault, FaultKind};
 use super::link::{Deployment, Link};
 use super::node::Node;
 use super::router::{Primary, Status};
@@ -23,6 +24,9 @@ use super::wire::{self, Area, Holder, Layout, Message, TagMark};
 
 /// A key or a tag of more bytes than this is never sent to Redis. Every server takes this much.
 pub(crate) const LARGEST_KEY: usize = 256 * 1024;
+
+/// After this many copies in a row, the next keys are expected to have copies too.
+const LONG_RUN: u64 = 128;
 
 /// The other caches' messages, as they arrive.
 pub(crate) type Messages = mpsc::UnboundedReceiver<Arc<[u8]>>;
@@ -42,6 +46,8 @@ pub(crate) struct Remote {
     cache: u64,
     /// The cache's number among the link's listeners.
     listener: u64,
+    /// How many keys in a row Redis has had a copy of.
+    run_of_copies: AtomicU64,
     /// Set once the cache has moved to another runtime.
     is_abandoned: watch::Sender<bool>,
 }
@@ -70,6 +76,7 @@ impl Remote {
             layout,
             cache,
             listener,
+            run_of_copies: AtomicU64::new(0),
             is_abandoned: watch::Sender::new(false),
         };
         (remote, messages)
@@ -117,6 +124,9 @@ impl Remote {
 
     async fn call_all(&self, calls: Vec<Call>) -> Vec<Result<Value, Fault>> {
         let count = calls.len();
+        if count == 0 {
+            return Vec::new();
+        }
         let replies = self.unless_abandoned(self.link.call_all(calls)).await;
         replies.unwrap_or_else(|fault| vec![Err(fault); count])
     }
@@ -133,12 +143,49 @@ impl Remote {
     pub(crate) async fn get_or_lease(
         &self,
         wants: &[Want<'_>],
-        holder: Holder,
         lease: Duration,
     ) -> Vec<Result<Lookup, Fault>> {
-        let call = |want| self.layout.get_or_lease(want, holder, lease);
-        let replies = self.call_all(wants.iter().map(call).collect()).await;
-        replies.into_iter().map(|it| Lookup::parse(it?)).collect()
+        let mut copies = Vec::new();
+        if self.expects_copies(wants) {
+            match self.call(self.layout.get_copies(wants)).await {
+                Ok(reply) => {
+                    let replies = reply.into_sequence().unwrap_or_default().into_iter();
+                    copies.extend(replies.map(|it| Lookup::parse(it).ok()));
+                }
+                Err(fault) if fault.kind == FaultKind::Refused => {}
+                Err(fault) => return wants.iter().map(|_| Err(fault.clone())).collect(),
+            }
+        }
+        copies.resize_with(wants.len(), || None);
+
+        let rest = wants.iter().zip(&copies).filter(|(_, copy)| copy.is_none());
+        let calls = rest.map(|(want, _)| self.layout.get_or_lease(want, lease));
+        let mut replies = self.call_all(calls.collect()).await.into_iter();
+        let mut next_reply = || Lookup::parse(replies.next().unwrap_or(Ok(Value::Nil))?);
+        let results = copies
+            .into_iter()
+            .map(|it| it.map_or_else(&mut next_reply, Ok));
+        let results: Vec<_> = results.collect();
+
+        if results.iter().all(|it| matches!(it, Ok(Lookup::Copy(_)))) {
+            self.run_of_copies.fetch_add(results.len() as u64, Relaxed);
+        } else {
+            self.run_of_copies.store(0, Relaxed);
+        }
+        results
+    }
+
+    /// Whether to ask for the copies alone first. That costs Redis about half as much, since it
+    /// names no leases, but a key that has no copy then takes a second round trip. So it is done only
+    /// for concurrent misses, and only while Redis has been answering every one.
+    fn expects_copies(&self, wants: &[Want<'_>]) -> bool {
+        let [first, .., last] = wants else {
+            return false;
+        };
+        first.holder.load != last.holder.load
+            && !self.layout.is_cluster()
+            && self.run_of_copies.load(Relaxed) >= LONG_RUN
+            && wants.iter().all(|it| it.refused.is_none() && it.size == 0)
     }
 
     /// Restarts those of the leases that `holder` still has.
@@ -153,10 +200,9 @@ impl Remote {
         replies.into_iter().try_for_each(|reply| reply.map(drop))
     }
 
-    /// Carries out the fills whose lease `holder` still has.
-    pub(crate) async fn fill(&self, fills: Vec<Fill<'_>>, holder: Holder) -> Result<(), Fault> {
-        let token = holder.to_string();
-        let call = |fill| self.layout.fill(fill, &token);
+    /// Carries out the fills whose holders still have their leases.
+    pub(crate) async fn fill(&self, fills: Vec<Fill<'_>>) -> Result<(), Fault> {
+        let call = |fill| self.layout.fill(fill);
         let replies = self.call_all(fills.into_iter().map(call).collect()).await;
         replies.into_iter().try_for_each(|it| parse_fill(it?))
     }
