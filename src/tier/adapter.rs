@@ -186,10 +186,12 @@ impl<K: Key + Data, V: Value> LocalCache for Arc<Store<K, V>> {
     }
 }
 
+/// A request that is still here, with the value that was last decoded for it.
+type Slot<K, V> = Option<(Request<K, V>, Option<V>)>;
+
 struct TypedRequests<K, V> {
     store: Arc<Store<K, V>>,
-    /// Each request that is still here, with the value that was last decoded for it.
-    slots: Vec<Option<(Request<K, V>, Option<V>)>>,
+    slots: Vec<Slot<K, V>>,
     source: Box<dyn Source<K, V>>,
 }
 

@@ -95,12 +95,12 @@ async fn a_value_over_the_limit_is_neither_sent_nor_fetched() {
 async fn large_values_on_a_slow_network_do_not_take_the_tier_down() {
     let redis = Redis::start();
     let proxy = Proxy::to(&redis).await;
-    proxy.set_bytes_per_second(4_000_000);
+    proxy.set_bytes_per_second(2_000_000);
     // Together they take four times the timeout, in each direction.
     let keys = || (1_500_000..1_500_004).chain(200_000..200_010).chain(0..200);
 
     for expected_hits in [0, 214] {
-        let cache = sized_cache(proxy.tier().timeout(ms(500)));
+        let cache = sized_cache(proxy.tier().timeout(SECOND));
         let get = async |key| soon(cache.get(&key)).await.unwrap();
         join_all(keys().map(get)).await;
         let stats = cache.stats();
@@ -226,7 +226,7 @@ async fn loads_side_by_side<V>(
                 let (loads, first_may_end, the_others) = &*shared;
                 match loads.fetch_add(1, SeqCst) {
                     0 => first_may_end.notified().await,
-                    _ => drop(the_others.wait().await),
+                    _ => _ = the_others.wait().await,
                 }
                 result()
             }

@@ -19,8 +19,9 @@ pub(super) const MOST_BYTES: usize = 1_000_000;
 /// fit is reported by its size and asked for again, so that no reply is too large for its time limit.
 const SPARE_ROOM: usize = 256 * 1024;
 
-/// A batch gets one more `timeout` for each this many bytes.
+/// A batch gets one more `timeout` for each this many bytes, and for each this many calls.
 const BYTES_PER_TIMEOUT: usize = 256 * 1024;
+const CALLS_PER_TIMEOUT: usize = 256;
 
 /// How a call ended.
 pub(super) enum Outcome {
@@ -143,7 +144,9 @@ impl Batch {
 
     /// How many times the `timeout` it may take.
     pub(super) fn timeouts(&self) -> u32 {
-        u32::try_from(1 + self.size / BYTES_PER_TIMEOUT).unwrap_or(u32::MAX)
+        let calls: usize = self.groups.iter().map(|group| group.jobs.len()).sum();
+        u32::try_from(1 + self.size / BYTES_PER_TIMEOUT + calls / CALLS_PER_TIMEOUT)
+            .unwrap_or(u32::MAX)
     }
 
     pub(super) fn into_jobs(self) -> impl Iterator<Item = Job> {

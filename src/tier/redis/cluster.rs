@@ -67,7 +67,7 @@ struct Topology {
 /// A server to ask for the topology.
 enum Informant {
     Connected(Arc<Node>),
-    Unconnected(Endpoint),
+    Unconnected(Box<Endpoint>),
 }
 
 /// Checks the topology at every heartbeat, and at once when a call fails or is redirected to a server
@@ -84,8 +84,10 @@ pub(super) async fn follow(router: Arc<Router>, seeds: Vec<Endpoint>) {
             .collect();
         let turn = round % nodes.len().max(1);
         nodes.rotate_left(turn);
-        let unlisted = router.take_unlisted().map(|address| seeds[0].at(&address));
-        let others = replicas.iter().chain(&seeds).cloned();
+        let unlisted = router
+            .take_unlisted()
+            .map(|address| Box::new(seeds[0].at(&address)));
+        let others = replicas.iter().chain(&seeds).cloned().map(Box::new);
         let informants: Vec<_> = (unlisted.into_iter().map(Informant::Unconnected))
             .chain(nodes.into_iter().map(Informant::Connected))
             .chain(others.map(Informant::Unconnected))
@@ -134,7 +136,10 @@ async fn ask(router: &Router, informant: Informant) -> Result<Topology, Fault> {
         Informant::Unconnected(endpoint) => {
             let mut connection = endpoint.connect(context).await?;
             let call = command.query_async(&mut connection);
-            (context.limit(context.timing.timeout, call).await, endpoint)
+            (
+                context.limit(context.timing.timeout, call).await,
+                &**endpoint,
+            )
         }
     };
     let reply = reply.map_err(|fault| match fault.kind {
