@@ -12,7 +12,7 @@
 //! | [Overload](overload) | limits, timeouts, and a source that is slow or down |
 //! | [Write-through](write_through) | keeping a cache equal to its source |
 //! | [Warm start](warm_start) | saving entries across a restart |
-//! | [Redis](mod@redis) | sharing loads and invalidations among processes |
+//! | [Redis](mod@redis) | sharing loads and invalidations among processes, and [running Redis](redis_operations) for that |
 //! | [Configuration](configuration) | every option, and [options as text](spec) |
 //! | [Observability](observability) | statistics, metrics, listeners and tracing |
 //! | [Runtimes](runtimes) | statics, several runtimes, and plain threads |
@@ -76,6 +76,7 @@ pages! {
     recipes => "docs/recipes.md",
     #[cfg(any(not(doctest), feature = "redis"))]
     redis => "docs/redis.md",
+    redis_operations => "docs/redis-operations.md",
     runtimes => "docs/runtimes.md",
     size => "docs/size.md",
     // This page is tested as a part of `CacheSpec`'s documentation.
