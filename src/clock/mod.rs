@@ -8,7 +8,7 @@ mod tokio_time;
 use std::time::Duration;
 
 pub use source::{Clock, ManualClock};
-pub(crate) use timeline::Timeline;
+pub(crate) use timeline::{Horizon, Timeline};
 pub(crate) use tokio_time::tokio_now;
 
 /// A point on a cache's [`Timeline`].

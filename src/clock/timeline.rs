@@ -25,6 +25,20 @@ const START: Nanos = 1 << 60;
 /// The lag that the coarse clock is allowed. A kernel tick is 1 to 10 ms.
 const COARSE_MARGIN: Nanos = 250_000_000;
 
+/// A time that has certainly not come yet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Horizon(Nanos);
+
+impl Horizon {
+    /// It is before no deadline but [`NEVER`].
+    pub(crate) const UNKNOWN: Self = Self(NEVER - 1);
+
+    #[inline]
+    pub(crate) fn is_before(self, deadline: Nanos) -> bool {
+        self.0 < deadline
+    }
+}
+
 pub(crate) struct Timeline {
     custom: Option<Arc<dyn Clock>>,
     origin: Instant,
@@ -73,26 +87,19 @@ impl Timeline {
     /// The time, if it is certainly before `deadline`. It may lag by a kernel tick.
     #[inline]
     pub(crate) fn now_if_before(&self, deadline: Nanos) -> Option<Nanos> {
-        self.confirm_before(self.coarse_now(), deadline)
-    }
-
-    /// The first half of [`now_if_before`](Self::now_if_before), which a hit does while it waits for
-    /// its entry to come from memory. It gives [`NEVER`] if the coarse clock cannot be used.
-    #[inline]
-    pub(crate) fn coarse_now(&self) -> Nanos {
-        let reading = (self.use_coarse.load(Acquire) || self.has_no_runtime()).then(kernel::coarse);
-        reading
-            .flatten()
-            .map_or(NEVER, |reading| self.place_kernel_reading(reading))
-    }
-
-    /// The second half, which reads the exact clock unless `coarse` is well before `deadline`.
-    #[inline]
-    pub(crate) fn confirm_before(&self, coarse: Nanos, deadline: Nanos) -> Option<Nanos> {
-        if coarse < deadline.saturating_sub(COARSE_MARGIN) {
-            return Some(coarse);
+        let horizon = self.horizon();
+        if horizon != Horizon::UNKNOWN && horizon.is_before(deadline) {
+            return Some(horizon.0 - COARSE_MARGIN);
         }
         Some(self.now()).filter(|&now| now < deadline)
+    }
+
+    /// A time a little after now, by the coarse clock.
+    #[inline]
+    pub(crate) fn horizon(&self) -> Horizon {
+        let reading = (self.use_coarse.load(Acquire) || self.has_no_runtime()).then(kernel::coarse);
+        let ahead = |reading| Horizon(self.place_kernel_reading(reading) + COARSE_MARGIN);
+        reading.flatten().map_or(Horizon::UNKNOWN, ahead)
     }
 
     /// Whether real time applies because there is no other.

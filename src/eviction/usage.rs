@@ -10,6 +10,7 @@
 //!
 //! Updates are a relaxed load and store. A race loses one of them, which costs only accuracy.
 
+use std::hint::select_unpredictable;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::Tick;
@@ -53,19 +54,20 @@ impl Usage {
     /// Records a hit.
     #[inline]
     pub(crate) fn touch(&self, now: Tick) {
-        let mut word = self.0.load(Relaxed);
-        if word & HITS_MASK != HITS_MASK {
-            word += 1 << HITS_SHIFT;
-            self.0.store(word, Relaxed);
-        }
+        let word = self.0.load(Relaxed);
         let history = History::unpack(word);
-        if now.since(history.last_used) >= u16::from(history.quiet_ticks) {
-            self.store(History {
+        let is_use = now.since(history.last_used) >= u16::from(history.quiet_ticks);
+        // One test for both reasons to store, so that a hit has one branch to mispredict.
+        if is_use | (word & HITS_MASK != HITS_MASK) {
+            let hits = ((word & HITS_MASK) + (1 << HITS_SHIFT)).min(HITS_MASK);
+            let used = History {
                 last_used: now.stamp(),
                 quiet_ticks: 1,
                 uses: (history.uses + 1).min(MAX_USES),
                 referenced: true,
-            });
+            };
+            let rest = select_unpredictable(is_use, used.pack(), word & !HITS_MASK);
+            self.0.store(rest | hits, Relaxed);
         }
     }
 

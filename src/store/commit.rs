@@ -12,6 +12,7 @@
 
 use super::loading::journal::Mark;
 use super::metadata::Failure;
+use super::read::Reads;
 use super::records::{Deadlines, Kind, Row};
 use super::table::Entry;
 use super::tags::Tags;
@@ -145,7 +146,7 @@ impl<K: Key, V: Value> Txn<'_, K, V> {
         let slot = state.values.slot_at(bucket);
         state.meta.records.prefetch(slot);
         // The entry alone can often show that it is live, which saves waiting for its record.
-        let has_one_deadline = store.has_plain_reads && store.lifetimes.after_access == NEVER;
+        let has_one_deadline = store.reads <= Reads::CheckOneDeadline;
         match has_one_deadline && self.now.get() < entry.fresh_until || self.is_live_value(slot) {
             true => Previous::LiveValue(slot),
             false => Previous::Other(slot),

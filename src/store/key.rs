@@ -81,9 +81,9 @@ impl<K, Q: Equivalent<K> + ?Sized> Probe<'_, K, Q> {
     }
 }
 
-#[cfg(test)]
-impl<'a, K> Probe<'a, K> {
-    pub(crate) fn by_value(key: &'a K, hash: KeyHash) -> Self {
+impl<'a, K, Q: ?Sized> Probe<'a, K, Q> {
+    #[inline]
+    pub(super) fn by_value(key: &'a Q, hash: KeyHash) -> Self {
         Self {
             hash,
             key,

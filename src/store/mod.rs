@@ -58,6 +58,7 @@ use self::capacity::budget::Budget;
 use self::capacity::weak::WeakReferences;
 use self::loading::journal::Journal;
 use self::metadata::Metadata;
+use self::read::Reads;
 use self::records::SlidingTimes;
 use self::resize::{ENTRIES_PER_SEGMENT, Sizing};
 use self::segment::{Segment, State};
@@ -75,10 +76,7 @@ pub(crate) struct Store<K, V> {
     segments: Segments<Segment<K, V>>,
     sizing: Sizing,
     budget: Budget,
-    /// No option makes a read do more than check and extend deadlines.
-    has_plain_reads: bool,
-    /// Whether the settings give every value a time at which it stops being fresh.
-    has_deadlines: bool,
+    reads: Reads,
     has_loader: bool,
     lifetimes: Lifetimes,
     expiry: Option<Arc<dyn Expiry<K, V>>>,
@@ -113,17 +111,20 @@ impl<K: Key, V: Value> Store<K, V> {
         let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<(K, V, u64)>());
         let capacity = settings.initial_capacity.unwrap_or(0).min(most);
         first.values = Table::with_capacity(bound.min(capacity as u64) as usize);
-        let has_plain_reads = !sliding.custom && !sliding.last_read && weak.is_none();
+        let reads = if sliding.custom || sliding.last_read || weak.is_some() {
+            Reads::RunHooks
+        } else if sliding.idle {
+            Reads::ExtendIdleTime
+        } else if lifetimes.after_write.min(lifetimes.until_refresh) != NEVER {
+            Reads::CheckOneDeadline
+        } else {
+            Reads::CheckNothing
+        };
         Self {
             segments: Segments::new(Segment::new(first)),
             sizing: Sizing::new(settings.concurrency_level),
             budget: Budget::new(settings.maximum(), hooks.weigher.is_some()),
-            has_plain_reads,
-            has_deadlines: [
-                lifetimes.after_write,
-                lifetimes.after_access,
-                lifetimes.until_refresh,
-            ] != [NEVER; 3],
+            reads,
             has_loader,
             lifetimes,
             weak,

@@ -9,13 +9,23 @@ use equivalent::Equivalent;
 
 use super::metadata::Status;
 use super::records::Kind;
-use super::segment::State;
+use super::segment::{ReadGuard, Segment, State};
 use super::table::Entry;
 use super::txn::Txn;
 use super::{Key, KeyHash, Probe, Store, Value, WakeOnDrop};
-use crate::clock::{NEVER, Nanos, nanos, time_until};
+use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::stats::Counter;
 use crate::util::slot::Slot;
+
+/// What the cache's options make a hit do, from the least to the most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Reads {
+    CheckNothing,
+    CheckOneDeadline,
+    ExtendIdleTime,
+    /// There is an `Expiry`, or weak or soft references.
+    RunHooks,
+}
 
 /// What a read can tell without changing anything.
 pub(super) enum Fresh<V> {
@@ -53,34 +63,55 @@ impl<K: Key, V: Value> Store<K, V> {
         let segment = self.segments.of(probe.hash.get());
         segment.hint.prefetch_for_read::<K, V>(probe.hash);
         self.watch_for_contention(segment);
-        if !self.has_plain_reads {
-            return Err(false);
-        }
-        let timeline = &self.context.timeline;
-        let coarse = if self.has_deadlines {
-            timeline.coarse_now()
-        } else {
-            NEVER
+        // The clock is read while the entry is on its way from memory.
+        let horizon = match self.reads {
+            Reads::CheckOneDeadline => self.context.timeline.horizon(),
+            Reads::CheckNothing => Horizon::UNKNOWN,
+            Reads::ExtendIdleTime => {
+                return self.search(segment, segment.read(), probe.hash, probe.key);
+            }
+            Reads::RunHooks => return Err(false),
         };
         let state = segment.read();
-        // Keys are compared by identity only if they are weak, and then reads are not plain.
-        let is_it = |key: &K| probe.key.equivalent(key);
-        let Some((entry, bucket)) = state.values.find_by(probe.hash, is_it) else {
-            segment.hint.prefetch_for_change::<K, V>(probe.hash);
-            return Err(state.negatives.len() == 0 && state.range.contains(probe.hash.get()));
+        if let Some(entry) = state.values.first_candidate(probe.hash)
+            && probe.key.equivalent(&entry.key)
+            && (horizon.is_before(entry.fresh_until)
+                || self.context.timeline.now() < entry.fresh_until)
+        {
+            entry.usage.touch(state.tick);
+            let value = entry.value.clone();
+            drop(state);
+            self.context.stats.add(Counter::Hits, 1);
+            return Ok(value);
+        }
+        self.search(segment, state, probe.hash, probe.key)
+    }
+
+    /// The rest of [`try_hit`](Self::try_hit): a full search, and the idle time.
+    #[inline(never)]
+    fn search<Q: Equivalent<K> + ?Sized>(
+        &self,
+        segment: &Segment<K, V>,
+        state: ReadGuard<'_, K, V>,
+        hash: KeyHash,
+        key: &Q,
+    ) -> Result<V, bool> {
+        // Keys are compared by identity only if they are weak, and then reads run hooks.
+        let Some((entry, bucket)) = state.values.find(&Probe::by_value(key, hash)) else {
+            segment.hint.prefetch_for_change::<K, V>(hash);
+            return Err(state.negatives.len() == 0 && state.range.contains(hash.get()));
         };
-        if self.lifetimes.after_access != NEVER {
+        let timeline = &self.context.timeline;
+        if self.reads == Reads::ExtendIdleTime {
             let (idle, slot) = (
                 &state.meta.records.idle_deadlines,
                 state.values.slot_at(bucket),
             );
             let deadline = entry.fresh_until.min(idle.get(slot));
-            let now = timeline.confirm_before(coarse, deadline).ok_or(false)?;
+            let now = timeline.now_if_before(deadline).ok_or(false)?;
             idle.raise(slot, now.saturating_add(self.lifetimes.after_access));
         } else if entry.fresh_until != NEVER {
-            timeline
-                .confirm_before(coarse, entry.fresh_until)
-                .ok_or(false)?;
+            timeline.now_if_before(entry.fresh_until).ok_or(false)?;
         }
         entry.usage.touch(state.tick);
         let value = entry.value.clone();

@@ -102,8 +102,9 @@ impl<T> Segments<T> {
     pub(super) fn of(&self, hash: u32) -> &T {
         let count = self.count() as usize;
         let directory = self.directory(count);
-        let (index, half) = (hash as usize & (directory.len() - 1), directory.len() / 2);
-        &directory[select_unpredictable(index < count, index, index.wrapping_sub(half))]
+        let mask = directory.len() - 1;
+        let mask = select_unpredictable(hash as usize & mask < count, mask, mask / 2);
+        &directory[hash as usize & mask]
     }
 
     /// The segment with this index, which must have been made.

@@ -132,15 +132,7 @@ impl<K, T> Table<K, T> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        self.find_by(probe.hash, |key| probe.matches(key))
-    }
-
-    #[inline(always)]
-    pub(super) fn find_by(
-        &self,
-        hash: KeyHash,
-        is_it: impl Fn(&K) -> bool,
-    ) -> Option<(&Entry<K, T>, usize)> {
+        let hash = probe.hash;
         let mut start = home(hash, self.homes);
         loop {
             let group = Group::at(&self.fingerprints, start);
@@ -149,7 +141,7 @@ impl<K, T> Table<K, T> {
                 let bucket = start + first_marked(candidates);
                 if let Some(Some(entry)) = self.buckets.get(bucket)
                     && entry.hash == hash
-                    && is_it(&entry.key)
+                    && probe.matches(&entry.key)
                 {
                     return Some((entry, bucket));
                 }
@@ -160,6 +152,20 @@ impl<K, T> Table<K, T> {
             }
             start += GROUP;
         }
+    }
+
+    /// The first entry with this hash that a search would look at. It is nearly always the one wanted.
+    /// This has no loop, so that a hit is small enough to inline.
+    #[inline(always)]
+    pub(super) fn first_candidate(&self, hash: KeyHash) -> Option<&Entry<K, T>> {
+        let home = home(hash, self.homes);
+        let candidates = Group::at(&self.fingerprints, home).matching(fingerprint(hash));
+        let candidates = std::num::NonZeroU64::new(candidates)?;
+        let entry = self
+            .buckets
+            .get(home + first_marked(candidates.get()))?
+            .as_ref()?;
+        (entry.hash == hash).then_some(entry)
     }
 
     #[inline]

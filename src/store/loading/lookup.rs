@@ -14,7 +14,7 @@ use crate::error::{Error, ErrorKind};
 use crate::jobs::{Job, Subscription};
 use crate::stats::Counter;
 use crate::store::metadata::Status;
-use crate::store::read::{Fresh, Read};
+use crate::store::read::{Fresh, Read, Reads};
 use crate::store::txn::Txn;
 use crate::store::{Key, KeyHash, OldValue, Probe, Store, Value};
 use crate::util::slot::Slot;
@@ -84,7 +84,7 @@ impl<K: Key, V: Value> Store<K, V> {
             counted(Counter::Hits);
             Lookup::Known(outcome)
         };
-        if !self.has_plain_reads || self.lifetimes.of_absence > 0 {
+        if self.reads == Reads::RunHooks || self.lifetimes.of_absence > 0 {
             match self.read_if_fresh(probe) {
                 Fresh::Value(value) => return hit(Outcome::Found(value)),
                 Fresh::Absence if !reader.runs_init() => return hit(Outcome::NotFound),
