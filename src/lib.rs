@@ -2,7 +2,7 @@
 //!
 //! Give it a function that fetches a value, and it calls that once for each missing key, however
 //! many tasks ask. It can batch those calls, refresh values in the background, expire and evict
-//! them, and write through to their store.
+//! them, and write through to their source.
 //!
 //! ```
 //! use larder::{BoxError, CacheBuilder};
@@ -31,11 +31,13 @@
 //! |---|---|
 //! | set the options, in code or from text | [`CacheBuilder`], [`CacheSpec`] |
 //! | read through a loader | [`AsyncLoadingCache`], [`AsyncCacheLoader`], [`loader`] |
+//! | load with code that borrows, or has its own error type | [`AsyncCache::get_or_try_init`] |
 //! | load many keys in one query | [`AsyncBulkCacheLoader`], [`CacheBuilder::batch_window`] |
-//! | insert, invalidate, or load call by call | [`AsyncCache`] |
+//! | insert, update or invalidate | [`AsyncCache`], [`AsyncCache::update`], [`CacheBuilder::tags`] |
 //! | give each entry its own lifetime | [`Expiry`] |
 //! | ride out a failing source | [`CacheBuilder::stale_if_error`], [`CacheBuilder::load_timeout`] |
-//! | keep the cache equal to a store | [`CacheWriter`] |
+//! | keep the cache equal to its source | [`CacheWriter`] |
+//! | start warm after a restart | [`AsyncCache::snapshot`] |
 //! | see what the cache does | [`CacheStats`], [`CacheBuilder::removal_listener`] |
 //! | test without waiting | Tokio's paused time, or [`ManualClock`] |
 //!
@@ -45,17 +47,17 @@
 //! # Consistency
 //!
 //! - **Concurrent requests for a key share one load**, and its outcome. A value is stored before any
-//!   of them wakes. An error is not cached.
-//! - **A load belongs to the cache.** It finishes and is stored even if its callers are dropped, so
-//!   any read is safe to cancel.
-//! - **A write beats a load.** After an insert, a write or an invalidation has returned, no new read
+//!   of them wakes. By default an error is not cached.
+//! - **Any read is safe to cancel.** The cache's own load finishes and is stored even if its callers are
+//!   dropped. A load that runs in its caller passes to one of those who are waiting for it.
+//! - **A write wins over a load.** After an insert, a write or an invalidation has returned, no new read
 //!   gets the old value, or the result of a load that began before. Those who were already waiting
 //!   for that load still get its value.
 //! - **An expired value is never returned**, swept or not, unless
 //!   [`stale_if_error`](CacheBuilder::stale_if_error) asks for it. One that is only due for a refresh
 //!   is returned while it reloads.
-//! - **Each key changes atomically, and on its own.** A call for many keys, or an iteration, is no
-//!   snapshot or transaction.
+//! - **Each key changes atomically, and on its own.** A call for many keys, or an iteration, is not
+//!   a transaction.
 //! - **A panic in a loader, a writer or a listener** fails that one call, and leaves no key stuck.
 //!   None of the three runs under a lock, so they may call the cache.
 //!

@@ -33,7 +33,7 @@ struct Ring {
     front: Slot,
     len: u32,
     /// The front when [`Queues::look_ahead`] last gave it.
-    announced: Slot,
+    last_seen: Slot,
     weight: u128,
 }
 
@@ -134,7 +134,7 @@ impl Queues {
     #[inline]
     pub(super) fn look_ahead(&mut self, queue: Queue) -> Option<[Slot; 2]> {
         let front = self.front(queue)?;
-        if std::mem::replace(&mut self.rings[queue as usize].announced, front) == front {
+        if std::mem::replace(&mut self.rings[queue as usize].last_seen, front) == front {
             return None;
         }
         let next = self.nodes[front as usize].next;

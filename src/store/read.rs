@@ -120,7 +120,15 @@ impl<K: Key, V: Value> Store<K, V> {
         Ok(value)
     }
 
-    /// Gets ready for a read or a write of the key with this hash.
+    /// Gets ready to change the key with this hash.
+    pub(super) fn prefetch_for_change(&self, hash: KeyHash) {
+        self.segments
+            .of(hash.get())
+            .hint
+            .prefetch_for_change::<K, V>(hash);
+    }
+
+    /// Gets ready to read the key with this hash.
     #[inline]
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         self.segments

@@ -86,16 +86,17 @@ impl SavedState {
 pub(crate) struct Ranking(Vec<(u16, KeyHash)>);
 
 impl Ranking {
-    fn add_segment(&mut self, meta: &Metadata, view: &dyn Residents, covered: Cursor) {
+    fn add_segment(&mut self, meta: &Metadata, view: &dyn Residents) {
         for (slot, record) in meta.records.in_use() {
-            if meta.records.holds_value(slot) && !covered.has_covered(record.hash.get()) {
+            if meta.records.holds_value(slot) {
                 self.0.push((meta.policy.worth(slot, view), record.hash));
             }
         }
     }
 
     fn sort(&mut self) {
-        // Keys that share a hash are copied together, so the hash is kept once, at its best worth.
+        // Keys that share a hash are copied together, and a segment that merges meanwhile is seen twice.
+        // So each hash is kept once, at its best worth.
         (self.0).sort_unstable_by_key(|&(worth, hash)| (hash, Reverse(worth)));
         self.0.dedup_by_key(|&mut (_, hash)| hash);
         self.0.sort_unstable();
@@ -111,10 +112,9 @@ pub(crate) struct Restoring {
 impl<K: Key, V: Value> Store<K, V> {
     pub(crate) fn rank(&self) -> Ranking {
         let mut ranking = Ranking(Vec::with_capacity(self.entry_count() as usize));
-        let (mut cursor, mut covered) = (Cursor::default(), Cursor::default());
+        let mut cursor = Cursor::default();
         while let Some(state) = self.read_next(&mut cursor) {
-            ranking.add_segment(&state.meta, &state.policy_view(), covered);
-            covered = cursor;
+            ranking.add_segment(&state.meta, &state.policy_view());
         }
         ranking.sort();
         ranking

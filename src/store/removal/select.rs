@@ -87,7 +87,9 @@ impl<K: Key, V: Value> Store<K, V> {
         index.note_invalidation(tag);
         loop {
             let hashes = index.hashes(tag, last);
-            hashes.iter().for_each(|&hash| self.prefetch(hash));
+            hashes
+                .iter()
+                .for_each(|&hash| self.prefetch_for_change(hash));
             for &hash in &hashes {
                 let mut txn = self.lock(hash);
                 for slot in txn.state.slots_with(hash) {
