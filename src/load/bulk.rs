@@ -53,7 +53,10 @@ impl<K: Key, V: Value> Lookups<K, V> {
 
         let mut outcomes = Vec::with_capacity(self.pending.len());
         for pending in self.pending {
-            outcomes.push(pending.outcome(&mut load).await);
+            outcomes.push(match pending {
+                Pending::Ready(outcome) => outcome,
+                waiting => waiting.outcome(&mut load).await,
+            });
         }
         for call in self.calls {
             // If that wait would be a cycle, the caller has its own keys and can do without it.
@@ -124,7 +127,10 @@ impl<K: Key, V: Value> Loads<K, V> {
             let probe = self.store.keys.probe_hashed(key, hash);
             let hit = || (kind != ReadKind::Refresh).then(|| self.store.quick_hit(&probe))?;
             let found = match catch(hit) {
-                Ok(Some(value)) => Ok(Pending::Ready(Outcome::Found(value))),
+                Ok(Some(value)) => {
+                    pending.push(Pending::Ready(Outcome::Found(value)));
+                    continue;
+                }
                 Ok(None) => self.look_up(&probe, Reader::new(kind), &mut wake),
                 Err(panic) => Ok(Pending::Ready(Outcome::Failed(panic))),
             };

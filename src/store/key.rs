@@ -209,6 +209,7 @@ impl KeyIndex {
         found.map(|&(_, position)| position)
     }
 
+    #[inline]
     pub(crate) fn insert(&mut self, hash: KeyHash, position: usize) {
         let rehash = |&(hash, _): &(KeyHash, usize)| hash.wide();
         self.0.insert_unique(hash.wide(), (hash, position), rehash);

@@ -68,6 +68,7 @@ impl<K: Key, V: Value> Store<K, V> {
             Reads::CheckOneDeadline => self.context.timeline.horizon(),
             Reads::CheckNothing => Horizon::UNKNOWN,
             Reads::ExtendIdleTime => {
+                segment.hint.prefetch_slot(probe.hash);
                 return self.search(segment, segment.read(), probe.hash, probe.key);
             }
             Reads::RunHooks => return Err(false),

@@ -320,21 +320,22 @@ impl PrefetchHint {
     /// Prefetches what it takes to add, change or remove the entry for `hash`.
     #[inline]
     pub(super) fn prefetch_for_change<K, T>(&self, hash: KeyHash) {
-        let home = self.prefetch_buckets(hash, size_of::<Option<Entry<K, T>>>(), 4);
-        prefetch_address(
-            self.slots
-                .load(Relaxed)
-                .wrapping_add(home * size_of::<Slot>()),
-        );
+        self.prefetch_buckets(hash, size_of::<Option<Entry<K, T>>>(), 4);
+        self.prefetch_slot(hash);
     }
 
     #[inline]
-    fn prefetch_buckets(&self, hash: KeyHash, bucket_size: usize, lines: usize) -> usize {
+    pub(super) fn prefetch_slot(&self, hash: KeyHash) {
+        let offset = home(hash, self.homes.load(Relaxed)) * size_of::<Slot>();
+        prefetch_address(self.slots.load(Relaxed).wrapping_add(offset));
+    }
+
+    #[inline]
+    fn prefetch_buckets(&self, hash: KeyHash, bucket_size: usize, lines: usize) {
         let home = home(hash, self.homes.load(Relaxed));
         let address = self.buckets.load(Relaxed).wrapping_add(home * bucket_size);
         prefetch_address(self.fingerprints.load(Relaxed).wrapping_add(home));
         (0..lines).for_each(|line| prefetch_address(address.wrapping_add(line * CACHE_LINE)));
-        home
     }
 }
 
