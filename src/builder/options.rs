@@ -47,6 +47,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// It runs once for each value, as it is stored. With a [`weigher`](Self::weigher), a cost of 1 for
     /// every value asks for the most hits, where the default saves the most weight.
     ///
+    /// It needs [`maximum_size`](Self::maximum_size) or [`maximum_weight`](Self::maximum_weight).
+    ///
     /// ```
     /// # #[derive(Clone)] struct Report { micros_to_build: u64 }
     /// let reports = larder::CacheBuilder::new()
@@ -61,7 +63,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Gives each value tags, by which [`invalidate_tag`](crate::AsyncCache::invalidate_tag) can drop it.
-    /// It runs with no lock held, whenever a value is stored.
+    /// It runs with no lock held, whenever a value is stored. A panic in it fails that one operation.
     ///
     /// ```
     /// let orders = larder::CacheBuilder::new()
@@ -163,6 +165,9 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Keeps a value for this long past its expiry, to answer with if loading its key fails, panics,
     /// times out or is refused. It is visible in no other way, but still counts against the size bound.
+    ///
+    /// Every error counts, even one that means "no such row". Report a missing row as `None`, or its old
+    /// value is served.
     pub fn stale_if_error(mut self, grace: Duration) -> Self {
         self.settings.stale_if_error = Some(grace);
         self
@@ -170,6 +175,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Once a load has run for this long, answers its waiters and later readers with the key's expired
     /// value, if [`stale_if_error`](Self::stale_if_error) has kept one. The load goes on, and is stored.
+    ///
+    /// It needs `stale_if_error`, and must be shorter than any [`load_timeout`](Self::load_timeout).
     ///
     /// ```
     /// # use std::time::Duration;
@@ -187,7 +194,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// After a key's load fails, gives the same outcome for `min` without calling the source: the
     /// key's expired value if there is one, or else the error. The wait doubles with each failure, up
-    /// to `max`.
+    /// to `max`. `min` must be longer than zero, and no longer than `max`.
     ///
     /// The record of a failure counts against the size bound, and any write or invalidation of the key
     /// ends it.

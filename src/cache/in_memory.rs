@@ -260,6 +260,9 @@ where
     /// Unlike [`invalidate_if`](Self::invalidate_if) it clones no value, and the loads of other keys are
     /// stored as usual. The condition runs with no lock held.
     ///
+    /// It has no shared form. To drop a group from other processes too, use
+    /// [`invalidate_tag_shared`](Self::invalidate_tag_shared).
+    ///
     /// ```
     /// # let cache = larder::CacheBuilder::new().build_manual()?;
     /// cache.insert_all([(("acme", 1), "a"), (("zenith", 1), "z")]);
@@ -275,7 +278,7 @@ where
     /// depends on their number and not on the size of the cache.
     ///
     /// No read that begins after this returns gets such a value from a load that began before. The loads
-    /// of other values are stored as usual.
+    /// of other values are stored as usual. On a cache without `tags` it drops nothing.
     ///
     /// ```
     /// let users = larder::CacheBuilder::new()

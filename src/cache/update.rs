@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::AsyncCache;
 use crate::jobs::Job;
 
-/// What an [`update`](AsyncCache::update) does with its key.
+/// What an [`update`](AsyncCache::update) does with its key. That method has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Update<V> {

@@ -20,7 +20,7 @@ where
     /// the best `n` to keep. Like [`peek`](Self::peek), it leaves no trace.
     ///
     /// It ranks the entries when it is called, in eight bytes each, and then clones them one at a time
-    /// as it goes. An entry that is removed meanwhile is left out, and one that is added may be.
+    /// as it goes. An entry that is removed meanwhile is left out, and one that is added may be too.
     ///
     /// ```
     /// let builder = larder::CacheBuilder::new().maximum_size(1000);

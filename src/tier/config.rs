@@ -30,6 +30,9 @@ use crate::store::{Key, Store, Value};
 /// tier and of its clones share their connections, if they run on one runtime and have the same
 /// [`timeout`](Self::timeout) and [`heartbeat`](Self::heartbeat).
 ///
+/// The settings are checked when the cache is built. `timeout`, `lease`, `heartbeat` and `time_to_live`
+/// must each be at least 1 ms, and `max_value_size` at least 1.
+///
 /// ```
 /// use larder::RedisTier;
 /// use std::time::Duration;
