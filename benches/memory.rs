@@ -64,7 +64,8 @@ async fn small_caches() {
 
 async fn emptied_caches() {
     println!("share of its memory that a cache of a million entries keeps");
-    let ways: [(&str, fn(&Larder)); 3] = [
+    type Empty = fn(&Larder);
+    let ways: [(&str, Empty); 3] = [
         ("invalidate_all", |cache| cache.0.invalidate_all()),
         ("invalidate_keys", |cache| {
             cache.0.invalidate_keys(0..MILLION)

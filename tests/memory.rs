@@ -43,7 +43,8 @@ fn a_small_cache_is_small_whatever_its_bound() {
 #[test]
 fn a_cache_gives_its_memory_back_however_it_is_emptied() {
     let clock = ManualClock::new();
-    let ways: [(&str, &dyn Fn(&Cache)); 6] = [
+    type Empty<'a> = &'a dyn Fn(&Cache);
+    let ways: [(&str, Empty<'_>); 6] = [
         ("invalidate_all", &|cache| cache.invalidate_all()),
         ("invalidate", &|cache| cache.invalidate_keys(0..MANY)),
         ("invalidate_if", &|cache| cache.invalidate_if(|_, _| true)),

@@ -19,7 +19,7 @@ use crate::store::SavedState;
 ///
 /// let saved = cache.snapshot().next().unwrap();
 /// assert_eq!((saved.key(), saved.value()), (&1, &"one"));
-/// assert!(saved.expires_in().is_some_and(|left| left <= hour));
+/// assert!(saved.time_left().is_some_and(|left| left <= hour));
 /// # Ok::<(), larder::ConfigError>(())
 /// ```
 ///
@@ -74,7 +74,7 @@ impl<K, V> SavedEntry<K, V> {
 
     /// How long the value had left when it was saved, or `None` if it was never to expire.
     #[must_use]
-    pub fn expires_in(&self) -> Option<Duration> {
+    pub fn time_left(&self) -> Option<Duration> {
         time_until(self.state.time_left(), 0)
     }
 

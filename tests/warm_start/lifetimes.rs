@@ -111,7 +111,7 @@ fn jitter_lengthens_no_life() {
     let entries = Vec::from_iter(old.snapshot());
     assert_eq!(new.restore(entries.clone()), 200);
     for entry in entries {
-        assert!(new.policy().time_left(entry.key()) <= entry.expires_in());
+        assert!(new.policy().time_left(entry.key()) <= entry.time_left());
     }
 }
 

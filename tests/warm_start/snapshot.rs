@@ -30,14 +30,11 @@ fn an_entry_tells_its_key_value_and_times() {
     let entry = cache.snapshot().next().unwrap();
     assert!((before..=SystemTime::now()).contains(&entry.saved_at()));
     assert_eq!((entry.key(), entry.value()), (&1, &10));
-    assert_eq!(
-        (entry.age(), entry.expires_in()),
-        (hours(3), Some(hours(7)))
-    );
+    assert_eq!((entry.age(), entry.time_left()), (hours(3), Some(hours(7))));
     assert_eq!(entry.into_parts(), (1, 10));
 
     let lasting = filled(Builder::new(), [1]).snapshot().next().unwrap();
-    assert_eq!(lasting.expires_in(), None);
+    assert_eq!(lasting.time_left(), None);
 }
 
 #[tokio::test(start_paused = true)]

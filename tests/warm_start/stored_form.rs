@@ -41,7 +41,7 @@ fn golden_json() {
     let saved_at = UNIX_EPOCH + Duration::from_secs(1_700_000_000);
     assert_eq!(entry.saved_at(), saved_at);
     assert_eq!(entry.age(), Duration::from_nanos(5));
-    assert_eq!(entry.expires_in(), Some(Duration::from_nanos(200)));
+    assert_eq!(entry.time_left(), Some(Duration::from_nanos(200)));
     assert_eq!(serde_json::to_string(&entry).unwrap(), JSON);
 }
 
