@@ -305,8 +305,11 @@ impl NodeTask {
             if let Some(end) = end {
                 return end;
             }
-            // The tasks that are ready to run may have calls that can go in the same batch.
-            tokio::task::yield_now().await;
+            // On a busy connection, the tasks that are ready to run probably have calls too, which
+            // can go in the same batch. A lone call is not kept waiting for them.
+            if !self.in_flight.is_empty() {
+                tokio::task::yield_now().await;
+            }
         }
     }
 
