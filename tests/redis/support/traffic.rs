@@ -149,6 +149,7 @@ async fn read(cache: Cache, shared: Arc<Shared>) {
                 "key {key} is stale after {since:?}"
             );
         }
-        sleep(ms(50)).await;
+        // On a slow machine, readers that never rest would starve the writer.
+        sleep(ms(50).max(4 * began.elapsed()).min(BOUND / 4)).await;
     }
 }
