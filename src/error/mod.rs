@@ -13,6 +13,10 @@ use self::cause::{Cause, DEEPEST_NESTING};
 /// How many errors of one kind are kept in a row, when each only wraps the next.
 const MOST_REPEATS: usize = 8;
 
+/// The most bytes of a panic's message that are kept. A loader that unwraps the error of a nested load
+/// quotes its message and escapes it again, so each link of a chain would double the length.
+const LONGEST_PANIC_MESSAGE: usize = 4096;
+
 /// The error type of loaders and writers. `?` converts any error, or a string, into it.
 pub type BoxError = Box<dyn StdError + Send + Sync>;
 
@@ -135,8 +139,16 @@ impl Error {
         };
         Self {
             kind: ErrorKind::Panicked,
-            cause: message.map(|text| Arc::new(Cause::new(text.into()))),
+            cause: message.map(|text| Arc::new(Cause::new(shortened(text).into()))),
         }
+    }
+}
+
+fn shortened(message: String) -> String {
+    let mut starts = message.char_indices().map(|(start, _)| start);
+    match starts.find(|&start| start >= LONGEST_PANIC_MESSAGE) {
+        Some(end) => format!("{}...", &message[..end]),
+        None => message,
     }
 }
 

@@ -172,3 +172,14 @@ fn a_long_queue_of_writes_can_die_with_its_runtime() {
     });
     paused(cache.write(0, (0, 1))).unwrap();
 }
+
+/// Each panic quotes the one before it, and so escapes its escapes. That doubles the message.
+#[test]
+fn the_message_of_a_chain_of_panics_stays_short() {
+    let unwrap = |error| std::panic::resume_unwind(Box::new(format!("no value: {error:?}")));
+    let error = error_of_chain(22, unwrap);
+    assert_eq!(error.kind(), ErrorKind::Panicked);
+    let message = error.to_string();
+    assert!(message.contains("no value"));
+    assert!(message.len() < 10_000, "{} bytes", message.len());
+}
