@@ -68,11 +68,27 @@ impl Limiter {
     ) -> Result<Permit, Error> {
         let runtime = may_idle(self.spawner.target());
         let (permit, is_excess) = self.join(job, priority, deadline, runtime);
-        // A call that a holder waits for has been lent a permit by now, and so is not in the queue.
-        if is_excess && self.permits.lock().is_queued(permit.index) {
+        if is_excess && self.must_refuse(permit.index) {
             return Err(Error::new(ErrorKind::Overloaded));
         }
         Ok(permit)
+    }
+
+    /// Whether a call that made the queue too long still has no permit.
+    fn must_refuse(&self, index: usize) -> bool {
+        self.change(|permits, change| {
+            // If the calls of an idle runtime fill the queue, no queued call is there to check for that.
+            if permits.is_idle_check_due(self.idle_check_interval()) {
+                permits.reclaim_from_idle_runtimes(index, change);
+            }
+            // A call that a holder waits for has been lent a permit by now, and so is not in the queue.
+            permits.is_queued(index)
+        })
+    }
+
+    fn idle_check_interval(&self) -> Duration {
+        let quarter = self.timeout.map_or(Duration::MAX, |timeout| timeout / 4);
+        quarter.clamp(Duration::from_millis(1), IDLE_CHECK_INTERVAL)
     }
 
     /// Like [`enqueue`](Self::enqueue), for a load that runs in its caller and so cannot be refused.
@@ -181,9 +197,7 @@ impl Permit {
     fn poll_idle_check(&mut self, checks: u64, cx: &mut Context<'_>) -> Poll<()> {
         let (limiter, blocks_thread) = (&self.limiter, self.blocks_thread);
         let check = self.idle_check.get_or_insert_with(|| {
-            let quarter = limiter.timeout.map_or(Duration::MAX, |timeout| timeout / 4);
-            let interval = quarter.clamp(Duration::from_millis(1), IDLE_CHECK_INTERVAL);
-            let spawner = limiter.spawner.clone();
+            let (interval, spawner) = (limiter.idle_check_interval(), limiter.spawner.clone());
             let timer = Box::pin(async move {
                 match blocks_thread {
                     true => spawner.sleep_on_timer_thread(interval).await,

@@ -5,6 +5,7 @@
 //! of calls, each the lender of the next, and only the last of them is using it.
 
 use std::task::Waker;
+use std::time::Duration;
 
 use slab::Slab;
 use smallvec::SmallVec;
@@ -13,6 +14,7 @@ use tokio::time::Instant;
 use super::graph::{Edge, Hop, Job};
 use super::queue::{Lane, Place, Priority, Queue};
 use super::waits::lend_permits;
+use crate::clock::tokio_now;
 
 /// A table of calls that has grown beyond this is freed when it is next empty.
 const CAPACITY_WORTH_KEEPING: usize = 256;
@@ -35,6 +37,7 @@ pub(super) struct Permits {
     first_runtime: MayIdle,
     spans_runtimes: bool,
     idle_checks: u64,
+    last_idle_check: Option<Instant>,
 }
 
 struct Call {
@@ -119,6 +122,7 @@ impl Permits {
             first_runtime: None,
             spans_runtimes: false,
             idle_checks: 0,
+            last_idle_check: None,
         }
     }
 
@@ -272,6 +276,12 @@ impl Permits {
         self.spans_runtimes.then_some(self.idle_checks)
     }
 
+    /// Whether calls on different runtimes are present, and no check has been made for `interval`.
+    pub(super) fn is_idle_check_due(&self, interval: Duration) -> bool {
+        let is_old = |last| tokio_now().saturating_duration_since(last) >= interval;
+        self.spans_runtimes && self.last_idle_check.is_none_or(is_old)
+    }
+
     /// Takes permits back from runtimes that nobody is driving, on behalf of the queued call `checker`.
     ///
     /// A runtime is idle if one of its calls has left its permit unclaimed since the previous check, or
@@ -281,6 +291,7 @@ impl Permits {
         let (own_runtime, now) = (self.calls[checker].runtime, change.now);
         let checks = self.idle_checks;
         self.idle_checks += 1;
+        self.last_idle_check = Some(tokio_now());
         let is_stuck = |call: &Call| match call.status {
             Status::Admitted(admission)
                 if call.runtime.is_some() && call.runtime != own_runtime =>

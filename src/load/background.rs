@@ -1,7 +1,8 @@
 //! Starting the reloads that stale reads have queued.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use tracing::Span;
 
@@ -9,28 +10,49 @@ use super::call::CallInfo;
 use super::{Loader, Loads};
 use crate::shared_tier::Purpose;
 use crate::store::{Key, Request, Value};
+use crate::util::runtime::Runtime;
+use crate::util::sync::Mutex;
 
 /// The most reloads that are started without a pause, and so the most that share a bulk call.
 const SLICE: usize = 4096;
 /// The same for a plain loader, where each reload is a task.
 const SLICE_OF_TASKS: usize = 256;
 
+/// How many calls for reloads each runtime has, by its [number](Runtime::number). They are counted
+/// apart, so that those left on an idle runtime do not stop the reloads once the work has moved.
+pub(super) type BackgroundCalls = Mutex<BTreeMap<Option<u64>, usize>>;
+
 /// Counts one call for reloads while it is queued or running. Under `max_concurrent_loads`, only that
 /// many exist at a time. The other stale entries stay in the store's queue, where they cost little
 /// and leave when their entry does. When a call ends, the background task is woken to start the next.
-pub(super) struct BackgroundCall<K, V>(Arc<Loads<K, V>>);
+pub(super) struct BackgroundCall<K, V> {
+    loads: Arc<Loads<K, V>>,
+    runtime: Option<u64>,
+}
 
 impl<K, V> BackgroundCall<K, V> {
     pub(super) fn new(loads: &Arc<Loads<K, V>>) -> Self {
-        loads.background_calls.fetch_add(1, SeqCst);
-        Self(loads.clone())
+        let (loads, runtime) = (loads.clone(), loads.target_runtime());
+        *loads.background_calls.lock().entry(runtime).or_default() += 1;
+        Self { loads, runtime }
     }
 }
 
 impl<K, V> Drop for BackgroundCall<K, V> {
     fn drop(&mut self) {
-        self.0.background_calls.fetch_sub(1, SeqCst);
-        self.0.context.alarm.set(0);
+        if let Entry::Occupied(mut count) = self.loads.background_calls.lock().entry(self.runtime) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+        self.loads.context.alarm.set(0);
+    }
+}
+
+impl<K, V> Loads<K, V> {
+    fn target_runtime(&self) -> Option<u64> {
+        self.context.spawner.target().as_ref().map(Runtime::number)
     }
 }
 
@@ -49,7 +71,9 @@ impl<K: Key, V: Value> Loads<K, V> {
             .settings
             .max_concurrent_loads
             .unwrap_or(usize::MAX);
-        let free_calls = allowed_calls.saturating_sub(self.background_calls.load(SeqCst));
+        let runtime = self.target_runtime();
+        let calls = self.background_calls.lock().get(&runtime).copied();
+        let free_calls = allowed_calls.saturating_sub(calls.unwrap_or(0));
         let limit = slice.min(free_calls.saturating_mul(per_call));
 
         let reloads = store.take_reloads(first, limit);

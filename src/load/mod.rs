@@ -25,7 +25,6 @@ mod waiter;
 mod window;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 
 pub use adapters::{optional, supplier};
 pub use batch::Batch;
@@ -36,6 +35,7 @@ pub(crate) use fetcher::Fetcher;
 pub use loader::{AsyncBulkCacheLoader, AsyncCacheLoader};
 pub(crate) use pending::Pending;
 
+use self::background::BackgroundCalls;
 use self::bulk_call::BulkLoader;
 use self::window::Window;
 use crate::context::CacheContext;
@@ -64,7 +64,7 @@ pub(crate) struct Loads<K, V> {
     limiter: Option<Arc<Limiter>>,
     window: Window<K, V>,
     /// Background calls that are queued or running. Counted only under a limit.
-    background_calls: AtomicUsize,
+    background_calls: BackgroundCalls,
 }
 
 impl<K, V> Loads<K, V> {
@@ -77,7 +77,7 @@ impl<K, V> Loads<K, V> {
         Self {
             limiter: Limiter::new(&context.settings, &context.spawner),
             window: Window::default(),
-            background_calls: AtomicUsize::new(0),
+            background_calls: BackgroundCalls::default(),
             context,
             store,
             tier,
@@ -99,7 +99,6 @@ impl<K, V> Loads<K, V> {
     pub(crate) fn validate_at_rest(&self) {
         let is_idle = self.limiter.as_deref().is_none_or(Limiter::is_idle);
         assert!(is_idle, "a permit was not given up");
-        let calls = &self.background_calls;
-        assert_eq!(calls.load(std::sync::atomic::Ordering::SeqCst), 0);
+        assert!(self.background_calls.lock().is_empty());
     }
 }

@@ -78,3 +78,46 @@ fn a_call_that_had_not_begun_when_the_cache_was_dropped_never_begins() {
         assert_eq!(source.call_count(), 0);
     }
 }
+
+#[test]
+fn calls_that_an_idle_runtime_never_starts_do_not_keep_the_queue_full() {
+    let options = Builder::new().max_concurrent_loads(2).max_queued_loads(8);
+    let (idle, rig) = (idle_runtime(), Route::Get.rig(options, Source::new()));
+    let mut stranded = Box::pin(rig.cache.get_all(0..10));
+    idle.block_on(async { assert!((&mut stranded).now_or_never().is_none()) });
+
+    paused(async {
+        for key in 10..20 {
+            _ = rig.ask(key).await;
+            sleep(millis(100)).await;
+        }
+        assert_eq!(rig.ask(100).await, Ok((100, 1)));
+    });
+
+    assert_eq!(idle.block_on(unless_stuck(stranded)).unwrap().len(), 10);
+}
+
+#[test]
+fn a_reload_on_an_idle_runtime_does_not_stop_those_of_other_keys() {
+    let options = Builder::new()
+        .max_concurrent_loads(1)
+        .load_timeout(secs(60))
+        .refresh_after_write(secs(1));
+    let (idle, rig) = (idle_runtime(), Route::Get.rig(options, Source::new()));
+    rig.source.set_reply_for(1, Reply::Hang);
+    idle.block_on(async {
+        rig.cache.insert(1, (1, 0));
+        sleep(secs(2)).await;
+        assert_eq!(rig.ask(1).await, Ok((1, 0)));
+        settle().await;
+        assert_eq!(rig.source.call_count(), 1);
+    });
+
+    paused(async {
+        rig.cache.insert(2, (2, 0));
+        sleep(secs(120)).await;
+        assert_eq!(rig.ask(2).await, Ok((2, 0)));
+        sleep(secs(1)).await;
+        assert_eq!(rig.cache.peek(&2), Some((2, 1)));
+    });
+}
