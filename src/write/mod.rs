@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::task::{Context, Waker};
 
 use futures::future::BoxFuture;
-use tracing::Instrument;
 
 pub(crate) use change::Change;
 pub(crate) use key_queues::{KeyQueues, Turn};
@@ -22,7 +21,7 @@ use crate::jobs::{Job, Promise};
 use crate::shared_tier::SharedTier;
 use crate::stats::Counter;
 use crate::store::{Key, Store, Value};
-use crate::util::log::log_warning;
+use crate::util::log::{in_span, log_warning};
 
 pub(crate) type WriteResult<K> = Result<(), BatchWriteError<K>>;
 
@@ -94,8 +93,9 @@ impl<K: Key, V: Value> Writes<K, V> {
             change,
             in_doubt: false,
         };
+        let writer = writer.clone();
         let mut task: BoxFuture<'static, ()> =
-            Box::pin(write.run(writer.clone(), turn, promise).instrument(span));
+            Box::pin(in_span(span, || write.run(writer, turn, promise)));
         // As with loads, a writer that is ready at once costs no task.
         let spawner = &self.context.spawner;
         let ended = self.tier.is_none()

@@ -1,6 +1,7 @@
 //! Using a cache from the destructor of a thread-local. A panic there aborts the process.
 
 use std::cell::RefCell;
+use std::sync::Once;
 use std::sync::mpsc::channel;
 use std::thread;
 
@@ -12,6 +13,9 @@ use tokio::time::sleep;
 use crate::runtimes::FLAVOURS;
 use crate::support::*;
 
+/// The key whose delete hangs.
+const NEVER_DELETED: u64 = 99;
+
 struct Accepts;
 
 #[async_trait]
@@ -20,7 +24,10 @@ impl CacheWriter<u64, Row> for Accepts {
         Ok(())
     }
 
-    async fn delete(&self, _: &u64) -> Result<(), BoxError> {
+    async fn delete(&self, key: &u64) -> Result<(), BoxError> {
+        if *key == NEVER_DELETED {
+            std::future::pending::<()>().await;
+        }
         Ok(())
     }
 }
@@ -146,12 +153,36 @@ fn a_long_chain_of_listener_calls_is_reported_whole() {
     assert_eq!(removals.take().len(), 200);
 }
 
+fn install_a_subscriber() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let subscriber = tracing_subscriber::fmt().with_writer(std::io::sink);
+        tracing::subscriber::set_global_default(subscriber.finish()).unwrap();
+    });
+}
+
+#[test]
+fn a_write_whose_runtime_ends_with_a_thread_frees_its_key() {
+    install_a_subscriber();
+    let cache = Builder::new().writer(Accepts).build_manual().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().build();
+    let runtime = runtime.unwrap();
+    let mut stuck = Box::pin(cache.delete(&NEVER_DELETED));
+    runtime.block_on(async { assert!(stuck.as_mut().now_or_never().is_none()) });
+
+    as_a_thread_ends(
+        || tracing::info_span!("request").in_scope(|| {}),
+        move || drop(runtime),
+    );
+
+    let error = stuck.now_or_never().expect("the caller is told");
+    assert_eq!(error.unwrap_err().kind(), ErrorKind::Shutdown);
+    paused(cache.write(NEVER_DELETED, (0, 1))).unwrap();
+}
+
 #[test]
 fn a_subscriber_that_has_lost_its_thread_locals_loses_only_spans_and_warnings() {
-    let subscriber = tracing_subscriber::fmt()
-        .with_writer(std::io::sink)
-        .finish();
-    tracing::subscriber::set_global_default(subscriber).unwrap();
+    install_a_subscriber();
     let builder = Builder::new().removal_listener(|_, _, _| panic!("deaf"));
     let first = builder.clone();
 
@@ -191,18 +222,31 @@ fn a_blocking_load_can_wait_for_another_threads_and_take_over_from_it() {
     assert_eq!(row, (7, 1));
 }
 
+#[derive(Clone)]
+struct Panics;
+
+impl Drop for Panics {
+    fn drop(&mut self) {
+        std::panic::resume_unwind(Box::new("a value panicked"));
+    }
+}
+
 #[test]
 fn values_that_panic_as_their_cache_is_dropped_do_not_abort_the_process() {
-    #[derive(Clone)]
-    struct Panics;
-    impl Drop for Panics {
-        fn drop(&mut self) {
-            std::panic::resume_unwind(Box::new("a value panicked"));
-        }
-    }
     let cache = larder::CacheBuilder::new().build_manual().unwrap();
     (0..100).for_each(|key| cache.insert(key, Panics));
     assert_eq!(cache.entry_count(), 100);
+
+    as_a_thread_ends(|| {}, move || drop(cache));
+}
+
+#[test]
+fn values_that_panic_as_a_listeners_backlog_is_dropped_do_not_abort_the_process() {
+    let builder = larder::CacheBuilder::new().async_removal_listener(|_, _, _| async {});
+    let cache = builder.build_manual().unwrap();
+    (0..100).for_each(|key| cache.insert(key, Panics));
+    cache.invalidate_all();
+    assert_eq!(cache.listener_backlog(), 100);
 
     as_a_thread_ends(|| {}, move || drop(cache));
 }

@@ -24,7 +24,7 @@ use tokio::task::yield_now;
 
 use super::barrier::BarrierGuard;
 use crate::context::CacheContext;
-use crate::error::Error;
+use crate::error::{Error, catch};
 use crate::jobs::{Edge, Job};
 use crate::util::log::log_warning;
 use crate::util::sync::Mutex;
@@ -285,6 +285,17 @@ impl Running {
                 Some(call) => self.calls.push(call),
                 None => drop(later.remove()),
             }
+        }
+    }
+}
+
+impl Drop for Call {
+    /// A call that never ran still holds its key and value. If those of two calls panicked as a backlog
+    /// was dropped, the process would abort.
+    fn drop(&mut self) {
+        let future = std::mem::replace(&mut self.future, Box::pin(std::future::pending()));
+        if let Err(error) = catch(|| drop(future)) {
+            log_warning!(%error, "a removed key or value panicked");
         }
     }
 }
