@@ -135,9 +135,12 @@ impl<K, V> Store<K, V> {
     }
 
     /// Follows up a report from the segment that holds `hash`. No lock may be held.
+    ///
+    /// It makes at most one split or merge, so that no one change pays for many. Reports come more
+    /// often than those are needed.
     #[cold]
     pub(super) fn resize(&self, hash: u32) {
-        self.adjust_segment_count();
+        self.step_segment_count();
         let mut state = self.write_segment(hash).1;
         let records = &state.meta.records;
         if records.slots().len() > 16 + 3 * records.len() {
@@ -148,17 +151,24 @@ impl<K, V> Store<K, V> {
     }
 
     pub(super) fn adjust_segment_count(&self) {
-        while self.sizing.next_count(self.segments.count()) != self.segments.count() {
-            let resizing = self.sizing.lock.lock();
-            let count = self.segments.count();
-            let next = self.sizing.next_count(count);
-            let has_reloads = next != count && self.split_or_merge(count, next);
-            drop(resizing);
-            // The background task may have passed the segment that the reloads have moved to.
-            if has_reloads {
-                self.context.alarm.ring_for_reloads();
-            }
+        while self.step_segment_count() {}
+    }
+
+    /// Makes one split or merge, if one is called for. Returns whether it was.
+    fn step_segment_count(&self) -> bool {
+        if self.sizing.next_count(self.segments.count()) == self.segments.count() {
+            return false;
         }
+        let resizing = self.sizing.lock.lock();
+        let count = self.segments.count();
+        let next = self.sizing.next_count(count);
+        let has_reloads = next != count && self.split_or_merge(count, next);
+        drop(resizing);
+        // The background task may have passed the segment that the reloads have moved to.
+        if has_reloads {
+            self.context.alarm.ring_for_reloads();
+        }
+        true
     }
 
     /// Returns whether the two segments have reloads queued.

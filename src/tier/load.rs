@@ -15,7 +15,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures::future::{BoxFuture, Either, select};
-use tracing::{Instrument, Span};
+use tracing::Span;
 
 use super::fill::Leases;
 use super::local::Requests;
@@ -29,6 +29,7 @@ use crate::jobs::{Job, Promise, Subscription};
 use crate::shared_tier::Purpose;
 use crate::stats::Counter;
 use crate::util::log;
+use crate::util::log::in_span;
 
 /// The pause before asking again for a key that is being loaded elsewhere. It doubles.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
@@ -177,7 +178,7 @@ impl SharedLoad {
             }
             let _ = self.ended.keep(());
         };
-        Box::pin(finish.instrument(span))
+        Box::pin(in_span(span, || finish))
     }
 
     /// Returns the bulk calls that it made, once every key is answered or with the source.
