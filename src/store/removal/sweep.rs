@@ -103,17 +103,16 @@ impl<K: Key, V: Value> Store<K, V> {
         let (now, mut blocks_left) = (self.now(), BLOCKS_PER_SLICE);
         while let Some(hash) = scan.cursor.hash() {
             let state = self.read_segment(hash);
-            let (mut next_due, mut range) = (state.meta.timers.next_due(), state.range);
+            let (next_due, range) = (state.meta.timers.next_due(), state.range);
             drop(state);
             if next_due != NEVER && next_due <= now.get() {
-                let mut txn = self.lock_range(hash);
-                while txn.expire_block() {
-                    blocks_left -= 1;
-                    if blocks_left == 0 {
-                        return true;
-                    }
+                // One block for each turn of the lock, since the segment's hits wait meanwhile.
+                self.lock_range(hash).expire_block();
+                blocks_left -= 1;
+                if blocks_left == 0 {
+                    return true;
                 }
-                (next_due, range) = (txn.state.meta.timers.next_due(), txn.state.range);
+                continue;
             }
             scan.next_due = scan.next_due.min(next_due);
             scan.cursor.skip(range);
