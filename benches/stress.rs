@@ -170,7 +170,7 @@ async fn growth() {
     for _ in 0..ROUNDS {
         rounds.push([small.costs().await, large.costs().await]);
     }
-    println!("ns at 1 million entries, at 10 million, and the median growth");
+    println!("ns at 1 million entries, at 10 million, and the growth");
     for (index, name) in ["DashMap lookup", "get", "miss with eviction", "expiry"]
         .iter()
         .enumerate()
@@ -183,12 +183,8 @@ async fn growth() {
                     .collect(),
             )
         };
-        let growth = of(|small, large| large / small);
-        println!(
-            "{name:<20} {:6.1} {:6.1}  {growth:.2}x",
-            of(|small, _| small),
-            of(|_, large| large)
-        );
+        let (small, large) = (of(|small, _| small), of(|_, large| large));
+        println!("{name:<20} {small:6.1} {large:6.1}  {:.2}x", large / small);
     }
 }
 
