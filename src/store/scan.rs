@@ -5,11 +5,14 @@
 
 use smallvec::SmallVec;
 
+use super::metadata::{Metadata, Now};
 use super::records::Records;
 use super::segment::ReadGuard;
 use super::segments::Cursor;
+use super::table::Entry;
 use super::txn::Txn;
 use super::{Key, KeyHash, Store, Value};
+use crate::util::slot::Slot;
 
 /// How far a pass has come. It starts at its default.
 #[derive(Default)]
@@ -78,16 +81,26 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Copies of the live entries that have the pass's next hash. `None` ends the pass.
     pub(crate) fn copy_next(&self, scan: &mut Scan) -> Option<Copies<(K, V)>> {
         let hash = self.next_hash(scan)?;
+        Some(self.copy_live_with(hash, |entry, _, _, _| {
+            (entry.key.clone(), entry.value.clone())
+        }))
+    }
+
+    /// Calls `copy` for each live value that has this hash, with its metadata, its slot and the time.
+    pub(super) fn copy_live_with<T>(
+        &self,
+        hash: KeyHash,
+        copy: impl Fn(&Entry<K, V>, &Metadata, Slot, &Now<'_>) -> T,
+    ) -> Copies<T> {
         // Declared before the guard, so that if a clone panics the copies are dropped after it.
         let mut copies = Copies::new();
         let (state, now) = (self.read_segment(hash.get()), self.now());
         for slot in state.values.slots_with(hash) {
             if self.is_live_value(&state, slot, &now) {
-                let entry = state.entry(slot);
-                copies.push((entry.key.clone(), entry.value.clone()));
+                copies.push(copy(state.entry(slot), &state.meta, slot, &now));
             }
         }
         drop(state);
-        Some(copies)
+        copies
     }
 }

@@ -123,17 +123,10 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Copies of the live entries that have the most valuable hash left. `None` ends the snapshot.
     pub(crate) fn save_next(&self, ranking: &mut Ranking) -> Option<Copies<(K, V, SavedState)>> {
         let (worth, hash) = ranking.0.pop()?;
-        let mut copies = Copies::new();
-        let (state, now) = (self.read_segment(hash.get()), self.now());
-        for slot in state.values.slots_with(hash) {
-            if self.is_live_value(&state, slot, &now) {
-                let saved = SavedState::of(&state.meta, slot, worth, now.get());
-                let entry = state.entry(slot);
-                copies.push((entry.key.clone(), entry.value.clone(), saved));
-            }
-        }
-        drop(state);
-        Some(copies)
+        Some(self.copy_live_with(hash, |entry, meta, slot, now| {
+            let saved = SavedState::of(meta, slot, worth, now.get());
+            (entry.key.clone(), entry.value.clone(), saved)
+        }))
     }
 
     pub(crate) fn start_restoring(&self) -> Restoring {

@@ -43,15 +43,13 @@ impl ExpiryScan {
 type Verdict<'a, K, V> = dyn FnMut(&Txn<'_, K, V>, Slot) -> Option<RemovalCause> + 'a;
 
 impl<K: Key, V: Value> Txn<'_, K, V> {
-    /// Checks one block of entries, if any is due. Returns whether one was.
+    /// Checks one block of entries, if any is due.
     #[inline]
-    pub(in crate::store) fn expire_block(&mut self) -> bool {
+    pub(in crate::store) fn expire_block(&mut self) {
         let next_due = self.state.meta.timers.next_due();
-        let is_due = next_due != NEVER && next_due <= self.now.get();
-        if is_due {
+        if next_due != NEVER && next_due <= self.now.get() {
             self.expire_due_block();
         }
-        is_due
     }
 
     fn expire_due_block(&mut self) {

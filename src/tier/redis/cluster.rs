@@ -12,7 +12,6 @@ use futures::stream::FuturesUnordered;
 use redis::{RedisError, Value};
 
 use super::call::Call;
-use super::context::RETRY;
 use super::endpoint::{Address, Endpoint};
 use super::fault::{Fault, FaultKind};
 use super::node::Node;
@@ -101,15 +100,7 @@ pub(super) async fn follow(router: Arc<Router>, seeds: Vec<Endpoint>) {
             Err(fault) => router.discovery_failed(fault),
         }
         context.sleep(SHORTEST_PAUSE).await;
-        let heartbeat = context.timing.heartbeat;
-        let is_up = router.are_nodes_up();
-        let pause = if is_up {
-            heartbeat
-        } else {
-            heartbeat.min(RETRY)
-        };
-        let check = context.check_topology.notified();
-        context.wait_up_to(pause, check).await;
+        router.wait_for_next_check().await;
     }
 }
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::context::LinkContext;
+use super::context::{LinkContext, RETRY};
 use super::endpoint::{Address, Endpoint};
 use super::fault::{Fault, FaultKind};
 use super::node::Node;
@@ -150,6 +150,18 @@ impl Router {
 
     pub(super) fn primaries(&self) -> Vec<Arc<Primary>> {
         self.routes.lock().primaries.clone()
+    }
+
+    /// Returns when it is time to ask for the topology again: after a heartbeat, sooner while a node is
+    /// down, or at once when something calls for a check.
+    pub(super) async fn wait_for_next_check(&self) {
+        let heartbeat = self.context.timing.heartbeat;
+        let pause = match self.are_nodes_up() {
+            true => heartbeat,
+            false => heartbeat.min(RETRY),
+        };
+        let check = self.context.check_topology.notified();
+        self.context.wait_up_to(pause, check).await;
     }
 
     pub(super) fn are_nodes_up(&self) -> bool {

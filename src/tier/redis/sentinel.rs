@@ -12,7 +12,6 @@ use futures::stream::{select_all, unfold};
 use redis::aio::MultiplexedConnection;
 use redis::{ConnectionInfo, Pipeline};
 
-use super::context::RETRY;
 use super::endpoint::{Address, CredentialsProvider, Endpoint};
 use super::fault::Fault;
 use super::router::{Router, Shard};
@@ -98,15 +97,7 @@ impl Sentinel<'_> {
     async fn next_report(&mut self) -> Result<Report, Fault> {
         let context = &self.router.context;
         if std::mem::replace(&mut self.has_been_asked, true) {
-            let heartbeat = context.timing.heartbeat;
-            let is_up = self.router.are_nodes_up();
-            let pause = if is_up {
-                heartbeat
-            } else {
-                heartbeat.min(RETRY)
-            };
-            let check = context.check_topology.notified();
-            context.wait_up_to(pause, check).await;
+            self.router.wait_for_next_check().await;
         }
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
