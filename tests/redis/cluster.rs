@@ -134,7 +134,7 @@ async fn reads_and_invalidations_go_on_through_resharding() {
     let new = cluster.add_node().await;
     let traffic = Traffic::start([(); 3].map(|()| cluster.tier())).await;
 
-    let mut moved = Vec::new();
+    let (mut moved, mut all_moves) = (Vec::new(), Vec::new());
     for step in 0..6 {
         // The slots of the keys that are about to change, to old primaries and to the new one.
         let slot_of = |key| cluster.slot_of(&Cluster::entry_key(key));
@@ -153,6 +153,13 @@ async fn reads_and_invalidations_go_on_through_resharding() {
         for &(slot, from, to) in &moves {
             cluster.end_migration(slot, from, to);
         }
+        all_moves.append(&mut moves);
+    }
+    // Gossip that was under way during so many moves can give a slot back to its old owner on some
+    // nodes. So once it has arrived, every node is told the owners again.
+    traffic.let_run().await;
+    for (slot, from, to) in all_moves {
+        cluster.end_migration(slot, from, to);
     }
     assert_eq!(traffic.finish().await, 0);
 }

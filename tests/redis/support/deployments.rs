@@ -141,7 +141,12 @@ impl Cluster {
 
     pub fn end_migration(&self, slot: u16, from: usize, to: usize) {
         self.move_keys(slot, from, to);
-        for node in [to, from] {
+        // Every primary is told, as by `redis-cli`. Gossip alone can leave them at odds for good.
+        let is_other = |&node: &usize| node != to && node != from && self.nodes[node].is_primary();
+        for node in [to, from]
+            .into_iter()
+            .chain((0..self.nodes.len()).filter(is_other))
+        {
             self.nodes[node].run(&format!("CLUSTER SETSLOT {slot} NODE {}", self.id(to)));
         }
     }
