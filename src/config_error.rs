@@ -26,3 +26,6 @@ impl fmt::Display for ConfigError {
 }
 
 impl std::error::Error for ConfigError {}
+
+/// What a piece of a spec should have been, worded to follow "expected".
+pub(crate) type Expected = &'static str;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use crate::clock::{Timeline, tokio_now};
-use crate::runtime::{Alarm, Shutdown, Spawner};
+use crate::runtime::{Alarm, Reminders, Shutdown, Spawner};
 use crate::settings::Settings;
 use crate::stats::Recorder;
 
@@ -14,15 +14,16 @@ use crate::stats::Recorder;
 pub(crate) struct CacheContext {
     pub settings: Settings,
     pub stats: Recorder,
-    pub timeline: Arc<Timeline>,
+    pub timeline: Timeline,
     pub spawner: Arc<Spawner>,
     pub alarm: Alarm,
     pub shutdown: Shutdown,
+    pub reminders: Reminders,
 }
 
 impl CacheContext {
     pub(crate) fn new(settings: Settings, spawner: Spawner, timeline: Timeline) -> Arc<Self> {
-        let (spawner, timeline) = (Arc::new(spawner), Arc::new(timeline));
+        let spawner = Arc::new(spawner);
         let alarm = Alarm::new(spawner.clone());
         let mut stats = Recorder::new(settings.record_stats);
         if settings.publishes_metrics() {
@@ -34,6 +35,7 @@ impl CacheContext {
             stats,
             alarm,
             shutdown: Shutdown::new(),
+            reminders: Reminders::default(),
             timeline,
             spawner,
             settings,

@@ -90,18 +90,27 @@ mod maintenance;
 mod load;
 #[cfg(feature = "redis")]
 mod tier;
+mod update;
 mod write;
 
-mod saved_entry;
+mod flight;
 mod shared_tier;
+
+mod invalidate;
+mod snapshot;
+
+mod scan;
 
 mod store;
 
-mod context;
+mod outcome;
 
 mod eviction;
 mod expiry;
 mod jobs;
+
+mod context;
+
 mod runtime;
 mod spec;
 
@@ -109,6 +118,7 @@ mod clock;
 mod config_error;
 mod error;
 mod hasher;
+mod key;
 mod memory;
 #[cfg(feature = "metrics")]
 mod metrics;
@@ -130,7 +140,7 @@ pub mod loader {
 /// Put this on an implementation of a loader or writer trait.
 pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
-pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Policy, Update};
+pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Policy};
 pub use clock::{Clock, ManualClock};
 pub use config_error::ConfigError;
 /// Implement this to look a key up by its borrowed parts, with [`AsyncCache::get_equivalent`].
@@ -139,10 +149,11 @@ pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
 pub use expiry::Expiry;
 pub use hasher::DefaultHashBuilder;
 pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
-pub use saved_entry::SavedEntry;
+pub use snapshot::SavedEntry;
 pub use spec::CacheSpec;
 pub use stats::CacheStats;
 pub use store::RemovalCause;
 #[cfg(feature = "redis")]
 pub use tier::RedisTier;
+pub use update::Update;
 pub use write::CacheWriter;

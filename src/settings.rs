@@ -37,6 +37,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     /// What logs and spans call the cache.
+    #[inline]
     pub(crate) fn label(&self) -> &str {
         self.name.as_deref().unwrap_or("unnamed")
     }

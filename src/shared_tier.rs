@@ -1,81 +1,28 @@
 //! What loads and writes ask of a tier that many processes share.
 //!
-//! The implementation is in `tier`. Because it is reached only through this trait, a cache that has no
-//! tier compiles none of its code.
-
-#![cfg_attr(not(feature = "redis"), allow(dead_code))]
+//! The cache calls the tier through one trait, and the tier does nothing to the cache but drop entries.
+//! The implementation is in `tier`, and a cache that has no tier compiles none of its code.
 
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use tokio::time::Instant;
 
+#[cfg(feature = "redis")]
+pub(crate) use self::reads::{Lease, Question, Reply, Rounds};
 use crate::config_error::ConfigError;
-use crate::context::CacheContext;
 use crate::error::Error;
-use crate::jobs::{Job, Subscription};
-use crate::store::{Key, Request, Store, Value};
-
-/// Why a key is being loaded.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Purpose {
-    Miss,
-    Refresh,
-    /// A refresh that nobody awaits.
-    Background,
-}
-
-/// What a shared invalidation drops.
-pub(crate) enum Scope<K> {
-    Keys(Vec<K>),
-    Tag(String),
-    Everything,
-}
-
-impl<K: Key> Scope<K> {
-    /// Drops this process's own entries.
-    pub(crate) fn invalidate_in<V: Value>(&self, store: &Store<K, V>) {
-        match self {
-            Self::Keys(keys) => {
-                for key in keys {
-                    store.invalidate(&store.keys.probe(key));
-                }
-            }
-            Self::Tag(tag) => store.invalidate_tag(tag),
-            Self::Everything => store.invalidate_all(),
-        }
-    }
-}
-
-/// A tier's settings, from which each cache that a builder makes opens its own.
-pub(crate) trait TierOpener<K, V>: Send + Sync {
-    /// What is wrong with the settings, if anything.
-    fn check(&self) -> Result<(), ConfigError>;
-
-    /// The bounds are on the method because `CacheBuilder::shared_tier` does not ask for them.
-    fn open(
-        &self,
-        context: Arc<CacheContext>,
-        store: Arc<Store<K, V>>,
-    ) -> Arc<dyn SharedTier<K, V>>
-    where
-        K: Key,
-        V: Value;
-}
+use crate::invalidate;
+use crate::key::{Key, Value};
+use crate::store::{Hooks, Store};
 
 pub(crate) trait SharedTier<K, V>: Send + Sync {
-    /// Answers the requests that it can, and hands the others to `source`. The result resolves when
-    /// the last bulk call of `source` has ended. `load_timeout` counts from `asked_at`, if it is given.
-    fn load(
-        self: Arc<Self>,
-        requests: Vec<Request<K, V>>,
-        purpose: Purpose,
-        asked_at: Option<Instant>,
-        source: Box<dyn Source<K, V>>,
-    ) -> Subscription<()>;
+    /// Looks for copies of some keys, or else for leases to load them under. Nothing is sent until the
+    /// stream is polled, and dropping it gives up the leases that it has not handed out.
+    #[cfg(feature = "redis")]
+    fn look_up(&self, questions: &[Question<'_, K>], purpose: crate::jobs::Purpose) -> Rounds<V>;
 
     /// Returns once the cache has subscribed to invalidations, or has failed to.
-    fn started(self: Arc<Self>) -> BoxFuture<'static, ()>;
+    fn started(&self) -> BoxFuture<'_, ()>;
 
     /// Drops the shared copies, and tells the other processes. The caller drops the local copies
     /// afterwards, and calls [`defer`](Self::defer) if it is cancelled first.
@@ -91,14 +38,69 @@ pub(crate) trait SharedTier<K, V>: Send + Sync {
     fn is_up(&self) -> bool;
 }
 
-/// Where the keys go that the tier cannot answer. It is dropped once there are no more.
-pub(crate) trait Source<K, V>: Send {
-    /// Starts loading `requests`. Returns the bulk calls that this took.
-    fn load(&mut self, requests: Vec<Request<K, V>>) -> Vec<Subscription<()>>;
+#[cfg(feature = "redis")]
+mod reads {
+    use std::time::Duration;
 
-    /// Whether [`load`](Self::load) may be called only once, as for the closure of `get_all_with`.
-    fn is_single_use(&self) -> bool;
+    use futures::future::BoxFuture;
+    use futures::stream::BoxStream;
 
-    /// Whether the queue of loads cannot move until `job` has its answer.
-    fn is_held_up_by(&self, job: &Job) -> bool;
+    use crate::error::Error;
+
+    pub(crate) struct Question<'a, K> {
+        pub key: &'a K,
+        /// For a reload, the age of the value that the cache has. Only a fresher copy is of use.
+        pub local_age: Option<Duration>,
+    }
+
+    /// The replies of each round trip, by the positions of their questions. Once some key is to be
+    /// loaded, every other has had its reply or is [`Reply::Busy`].
+    pub(crate) type Rounds<V> = BoxStream<'static, Vec<(usize, Reply<V>)>>;
+
+    pub(crate) enum Reply<V> {
+        /// The copy's value and its age, or `None` if the source has no such key. An error is a panic in
+        /// the user's code.
+        Answer(Result<Option<(V, Duration)>, Error>),
+        /// The source has to be asked.
+        Load(Option<Lease<V>>),
+        /// Another process is loading it. The tier will ask again.
+        Busy,
+    }
+
+    /// Ends a lease with the source's answer, and resolves when the other processes can have that. With
+    /// `None`, or if it is dropped, one of them may load the key instead.
+    pub(crate) type Lease<V> =
+        Box<dyn FnOnce(Option<Result<Option<&V>, &Error>>) -> BoxFuture<'static, ()> + Send>;
+}
+
+/// What a shared invalidation drops.
+pub(crate) enum Scope<K> {
+    Keys(Vec<K>),
+    Tag(String),
+    Everything,
+}
+
+impl<K: Key> Scope<K> {
+    /// Drops this process's own entries.
+    pub(crate) fn invalidate_in<V: Value>(&self, store: &Store<K, V>) {
+        match self {
+            Self::Keys(keys) => {
+                (keys.iter()).for_each(|key| store.invalidate(&store.keys.probe(key)))
+            }
+            Self::Tag(tag) => invalidate::tagged(store, tag),
+            Self::Everything => invalidate::everything(store),
+        }
+    }
+}
+
+/// A tier's settings in a builder, from which each cache that is built opens its own.
+pub(crate) trait TierOpener<K, V>: Send + Sync {
+    /// What is wrong with the settings, if anything.
+    fn check(&self) -> Result<(), ConfigError>;
+
+    /// The bounds are on the method because `CacheBuilder::shared_tier` does not ask for them.
+    fn open(&self, store: &Arc<Store<K, V>>, hooks: &Hooks<K, V>) -> Arc<dyn SharedTier<K, V>>
+    where
+        K: Key,
+        V: Value;
 }

@@ -161,6 +161,7 @@ impl Recorder {
         }
     }
 
+    #[inline]
     pub(crate) fn is_enabled(&self) -> bool {
         self.0.is_some()
     }

@@ -189,3 +189,68 @@ fn readers_that_always_overlap_cannot_hold_off_an_insert() {
         );
     });
 }
+
+type Hanging<'a> = futures::future::LocalBoxFuture<'a, u64>;
+
+/// Starts a load of each key, which goes on until its future is dropped.
+fn hang(cache: &Cache, keys: std::ops::Range<u64>) -> Vec<Hanging<'_>> {
+    let load = |key| async move { cache.get_or_init(&key, std::future::pending()).await };
+    let mut loads = Vec::from_iter(keys.map(|key| load(key).boxed_local()));
+    (loads.iter_mut()).for_each(|load| assert_eq!(load.now_or_never(), None));
+    loads
+}
+
+#[test]
+fn the_work_of_a_change_does_not_grow_with_the_loads_in_flight() {
+    let [few, many] = [2000, 20_000].map(|loads| {
+        let cache = with_ttl().build_manual().unwrap();
+        let _loads = hang(&cache, MANY..MANY + loads);
+        let waver = || {
+            fill(&cache, 40);
+            cache.invalidate_keys(0..40);
+        };
+        allocation_counter::measure(|| (0..50).for_each(|_| waver())).bytes_total
+    });
+    assert!(many <= 2 * few, "{few} and {many} bytes");
+}
+
+#[test]
+fn a_burst_of_loads_leaves_no_memory_behind_though_one_other_goes_on() {
+    let limited = with_ttl().max_concurrent_loads(usize::MAX);
+    for builder in [with_ttl(), limited] {
+        let cache = builder.maximum_size(100).build_manual().unwrap();
+        let _other = hang(&cache, 0..1);
+        let kept = growth(|| {
+            let (open, gate) = futures::channel::oneshot::channel::<()>();
+            let (cache, gate) = (&cache, gate.shared());
+            let load = async |key| cache.get_or_init(&key, gate.clone().map(|_| key)).await;
+            let mut burst = Vec::from_iter((1..=MANY).map(|key| Box::pin(load(key))));
+            (burst.iter_mut()).for_each(|load| assert_eq!(load.now_or_never(), None));
+            drop(open);
+            (burst.iter_mut()).for_each(|load| assert!(load.now_or_never().is_some()));
+        });
+        assert!(kept < 100_000, "{kept} bytes were kept");
+    }
+}
+
+#[tokio::test]
+async fn a_hit_allocates_nothing_and_a_ready_miss_only_its_loaders_future() {
+    let plain = with_ttl().refresh_after_write(HOUR / 2);
+    for builder in [plain.clone(), plain.record_stats().load_timeout(HOUR)] {
+        let cache = builder.maximum_size(1000);
+        let cache = cache.build(|key: u64| async move { Ok(key) }).unwrap();
+        let allocations = |key| {
+            let get = || assert_eq!(cache.get(&key).now_or_never().unwrap().unwrap(), key);
+            allocation_counter::measure(get).count_total
+        };
+        (0..MANY).for_each(|key| _ = allocations(key));
+        let both = (MANY..MANY + 1000).map(|key| [allocations(key), allocations(key)]);
+        let (misses, hits): (Vec<_>, Vec<_>) = both.map(|[miss, hit]| (miss, hit)).unzip();
+        assert_eq!(hits, [0; 1000]);
+        // Now and then a miss has to make a table or a queue anew.
+        assert!(
+            misses.iter().filter(|&&count| count != 1).count() < 10,
+            "{misses:?}"
+        );
+    }
+}

@@ -3,52 +3,28 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Parts;
 use crate::config_error::ConfigError;
-use crate::load::Loader;
 use crate::maintenance::PressureSignal;
 use crate::settings::Settings;
 
 /// Which of the options that are code have been given.
-struct Given {
-    loader: bool,
-    bulk_loader: bool,
-    weigher: bool,
-    miss_cost: bool,
-    expiry: bool,
-    async_listener: bool,
-    weak_keys: bool,
-    weak_values: bool,
-    pressure: bool,
-    writer: bool,
+pub(super) struct Given {
+    pub loader: bool,
+    pub bulk_loader: bool,
+    pub weigher: bool,
+    pub miss_cost: bool,
+    pub expiry: bool,
+    pub async_listener: bool,
+    pub weak_keys: bool,
+    pub weak_values: bool,
+    pub pressure: bool,
+    pub writer: bool,
     /// The tier's own verdict on its settings.
-    tier: Option<Result<(), ConfigError>>,
+    pub tier: Option<Result<(), ConfigError>>,
 }
 
 /// Reports every fault at once.
-pub(super) fn check<K, V>(
-    settings: &Settings,
-    parts: &Parts<K, V>,
-    loader: Option<&Loader<K, V>>,
-) -> Result<(), ConfigError> {
-    let hooks = &parts.hooks;
-    let given = Given {
-        loader: loader.is_some(),
-        bulk_loader: loader.is_some_and(Loader::is_bulk),
-        weigher: hooks.weigher.is_some(),
-        miss_cost: hooks.miss_cost.is_some(),
-        expiry: hooks.expiry.is_some(),
-        async_listener: hooks.async_listener.is_some(),
-        weak_keys: hooks.weak_keys.is_some(),
-        weak_values: hooks.weak_values.is_some(),
-        pressure: parts.pressure.is_some(),
-        writer: parts.writer.is_some(),
-        tier: parts.tier.as_ref().map(|tier| tier.check()),
-    };
-    apply_rules(settings, given)
-}
-
-fn apply_rules(settings: &Settings, given: Given) -> Result<(), ConfigError> {
+pub(super) fn check(settings: &Settings, given: Given) -> Result<(), ConfigError> {
     let (by_size, by_weight) = (
         settings.maximum_size.is_some(),
         settings.maximum_weight.is_some(),

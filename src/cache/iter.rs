@@ -1,18 +1,18 @@
 //! Iterating over a cache.
 
 use std::fmt;
-use std::hash::{BuildHasher, Hash};
+use std::hash::Hash;
 use std::iter::FusedIterator;
 
-use super::{AsyncCache, AsyncLoadingCache};
-use crate::store::{Scan, Store};
+use crate::scan::{Scan, copy_live};
+use crate::store::Store;
 
-/// The iterator of [`AsyncCache::iter`]. It clones one entry at a time.
+/// The iterator of [`AsyncCache::iter`](crate::AsyncCache::iter). It clones one entry at a time.
 #[must_use = "iterators are lazy"]
 pub struct Iter<'a, K, V> {
     store: &'a Store<K, V>,
     scan: Scan,
-    copied: Vec<(K, V)>,
+    copied: Vec<(K, V, ())>,
 }
 
 impl<'a, K, V> Iter<'a, K, V> {
@@ -34,9 +34,10 @@ where
 
     fn next(&mut self) -> Option<(K, V)> {
         while self.copied.is_empty() {
-            self.copied.extend(self.store.copy_next(&mut self.scan)?);
+            let hash = self.scan.next_hash(self.store)?;
+            (self.copied).extend(copy_live(self.store, hash, |_, _, _| ()));
         }
-        self.copied.pop()
+        self.copied.pop().map(|(key, value, ())| (key, value))
     }
 }
 
@@ -47,23 +48,3 @@ impl<K, V> fmt::Debug for Iter<'_, K, V> {
         f.debug_struct("Iter").finish_non_exhaustive()
     }
 }
-
-macro_rules! iterate_by_reference {
-    ($($cache:ident),*) => {$(
-        impl<'a, K, V, S> IntoIterator for &'a $cache<K, V, S>
-        where
-            K: Hash + Eq + Clone + Send + Sync + 'static,
-            V: Clone + Send + Sync + 'static,
-            S: BuildHasher,
-        {
-            type Item = (K, V);
-            type IntoIter = Iter<'a, K, V>;
-
-            fn into_iter(self) -> Self::IntoIter {
-                self.iter()
-            }
-        }
-    )*};
-}
-
-iterate_by_reference!(AsyncCache, AsyncLoadingCache);

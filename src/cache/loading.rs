@@ -6,14 +6,16 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 
-use futures::future::{Either, FutureExt};
+use futures::future::Either;
 
-use super::{AsyncCache, collect_found};
+use super::iter::Iter;
+use super::manual::{AsyncCache, collect_found};
 use crate::error::Error;
+use crate::flight::{Claim, Pending};
 use crate::hasher::DefaultHashBuilder;
-use crate::load::Pending;
-use crate::shared_tier::Purpose;
-use crate::store::Outcome;
+use crate::jobs::Purpose;
+use crate::load::bulk;
+use crate::outcome::{Outcome, ReadKind, Reader};
 
 /// A cache that loads what it lacks, made by [`build`](crate::CacheBuilder::build) or
 /// [`build_bulk`](crate::CacheBuilder::build_bulk). It dereferences to [`AsyncCache`], which has the
@@ -70,12 +72,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        let wait = match self.quick_hit(key) {
+        let wait = match self.hit(key) {
             Ok(value) => return Ok(value),
-            Err(probe) => match self.0.0.loads.get(probe) {
+            Err(probe) => match self.driver().read(&probe) {
                 Pending::Ready(outcome) => return self.served(outcome).into_required(),
-                Pending::Waiting(wait) => Either::Left(wait.map(Outcome::from)),
-                pending => Either::Right(self.0.0.loads.finish_get(pending)),
+                Pending::Waiting(waiter) => Either::Left(waiter),
+                pending => Either::Right(self.driver().finish_read(pending, Purpose::Miss)),
             },
         };
         self.served(wait.await).into_required()
@@ -104,12 +106,12 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        let wait = match self.quick_hit(key) {
+        let wait = match self.hit(key) {
             Ok(value) => return Ok(Some(value)),
-            Err(probe) => match self.0.0.loads.get(probe) {
+            Err(probe) => match self.driver().read(&probe) {
                 Pending::Ready(outcome) => return self.served(outcome).into_optional(),
-                Pending::Waiting(wait) => Either::Left(wait.map(Outcome::from)),
-                pending => Either::Right(self.0.0.loads.finish_get(pending)),
+                Pending::Waiting(waiter) => Either::Left(waiter),
+                pending => Either::Right(self.driver().finish_read(pending, Purpose::Miss)),
             },
         };
         self.served(wait.await).into_optional()
@@ -143,7 +145,7 @@ where
     ) -> impl Future<Output = Result<HashMap<K, V>, Error>> {
         let keys = Vec::from_iter(keys);
         async {
-            let outcomes = self.0.0.loads.get_all(keys, Purpose::Miss).await;
+            let outcomes = bulk::get_all(self.driver(), keys, ReadKind::Get).await;
             collect_found(outcomes, |outcome| self.served(outcome).into_optional())
         }
     }
@@ -169,7 +171,7 @@ where
     ) -> impl Future<Output = Vec<(K, Result<V, Error>)>> {
         let keys = Vec::from_iter(keys);
         async {
-            let outcomes = self.0.0.loads.get_all(keys, Purpose::Miss).await;
+            let outcomes = bulk::get_all(self.driver(), keys, ReadKind::Get).await;
             outcomes
                 .map(|(key, outcome)| (key, self.served(outcome).into_required()))
                 .collect()
@@ -204,12 +206,13 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
-        self.0
-            .0
-            .loads
-            .refresh(self.probe(key))
-            .await
-            .into_refreshed()
+        let (driver, reader) = (self.driver(), Reader::new(ReadKind::Refresh));
+        let pending = match driver.claim(&self.probe(key), &reader) {
+            Claim::Follow(pending) => pending,
+            Claim::Lead(request) => driver.lead(request.into_owned(), Purpose::Refresh),
+        };
+        let outcome = driver.finish_read(pending, Purpose::Refresh).await;
+        outcome.into_refreshed()
     }
 
     /// Calls [`refresh`](Self::refresh) for many keys at once, in bulk if the loader allows. It returns
@@ -237,7 +240,7 @@ where
     ) -> impl Future<Output = Result<HashMap<K, V>, Error>> {
         let keys = Vec::from_iter(keys);
         async {
-            let outcomes = self.0.0.loads.get_all(keys, Purpose::Refresh).await;
+            let outcomes = bulk::get_all(self.driver(), keys, ReadKind::Refresh).await;
             collect_found(outcomes, Outcome::into_refreshed)
         }
     }
@@ -255,6 +258,20 @@ impl<K, V, S> Deref for AsyncLoadingCache<K, V, S> {
 impl<K, V, S> From<AsyncLoadingCache<K, V, S>> for AsyncCache<K, V, S> {
     fn from(cache: AsyncLoadingCache<K, V, S>) -> Self {
         cache.0
+    }
+}
+
+impl<'a, K, V, S> IntoIterator for &'a AsyncLoadingCache<K, V, S>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    S: BuildHasher,
+{
+    type Item = (K, V);
+    type IntoIter = Iter<'a, K, V>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
     }
 }
 

@@ -5,12 +5,12 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::time::Duration;
 
-use super::AsyncCache;
 use crate::hasher::DefaultHashBuilder;
 use crate::settings::Settings;
 use crate::spec::CacheSpec;
+use crate::store::{Status, Store};
 
-/// A cache's settings and its entries' times, from [`AsyncCache::policy`]. Nothing here counts as an
+/// A cache's settings and its entries' times, from [`policy`](crate::AsyncCache::policy). Nothing here counts as an
 /// access.
 ///
 /// ```
@@ -28,18 +28,19 @@ use crate::spec::CacheSpec;
 /// # Ok::<(), larder::ConfigError>(())
 /// ```
 pub struct Policy<'a, K, V, S = DefaultHashBuilder> {
-    cache: &'a AsyncCache<K, V, S>,
+    store: &'a Store<K, V>,
+    hasher: &'a S,
 }
 
 impl<'a, K, V, S> Policy<'a, K, V, S> {
-    pub(super) fn new(cache: &'a AsyncCache<K, V, S>) -> Self {
-        Self { cache }
+    pub(super) fn new(store: &'a Store<K, V>, hasher: &'a S) -> Self {
+        Self { store, hasher }
     }
 
     /// The size bound now in force: a weight if there is a weigher, else a number of entries.
     #[must_use]
     pub fn maximum(&self) -> Option<u64> {
-        self.cache.0.store.maximum()
+        self.store.budget.bound()
     }
 
     /// Whether [`maximum`](Self::maximum) is a weight.
@@ -79,7 +80,7 @@ impl<'a, K, V, S> Policy<'a, K, V, S> {
     }
 
     fn settings(&self) -> &Settings {
-        &self.cache.0.context.settings
+        &self.store.context.settings
     }
 }
 
@@ -101,7 +102,7 @@ where
     /// # Ok::<(), larder::ConfigError>(())
     /// ```
     pub fn set_maximum(&self, maximum: u64) {
-        self.cache.0.store.set_maximum(maximum);
+        self.store.set_maximum(maximum);
     }
 
     /// How long ago the key's value was stored, or `None` if it has none.
@@ -111,7 +112,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'static,
     {
-        let (age, _) = self.cache.0.store.times(&self.cache.probe(key))?;
+        let (age, _) = self.times(key)?;
         Some(age)
     }
 
@@ -123,8 +124,17 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'static,
     {
-        let (_, left) = self.cache.0.store.times(&self.cache.probe(key))?;
+        let (_, left) = self.times(key)?;
         Some(left.unwrap_or(Duration::MAX))
+    }
+
+    fn times<Q>(&self, key: &Q) -> Option<(Duration, Option<Duration>)>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized + 'static,
+    {
+        let probe = self.store.keys.probe_with(self.hasher, key);
+        self.store.peek(&probe, Status::Live, |_, times| times)
     }
 }
 
@@ -141,3 +151,7 @@ impl<K, V, S> fmt::Debug for Policy<'_, K, V, S> {
         f.debug_tuple("Policy").field(&self.spec()).finish()
     }
 }
+
+// User code that panics never leaves a change half made.
+impl<K, V, S> std::panic::UnwindSafe for Policy<'_, K, V, S> {}
+impl<K, V, S> std::panic::RefUnwindSafe for Policy<'_, K, V, S> {}

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 pub use source::{Clock, ManualClock};
 pub(crate) use timeline::{Horizon, Timeline};
-pub(crate) use tokio_time::tokio_now;
+pub(crate) use tokio_time::{is_tokio_paused, tokio_now};
 
 /// A point on a cache's [`Timeline`].
 pub(crate) type Nanos = u64;

@@ -37,6 +37,12 @@ impl Horizon {
     pub(crate) fn is_before(self, deadline: Nanos) -> bool {
         self.0 < deadline
     }
+
+    /// The time, if it is certainly before `deadline`. It may lag by a kernel tick.
+    #[inline]
+    pub(crate) fn now_if_before(self, deadline: Nanos) -> Option<Nanos> {
+        (self != Self::UNKNOWN && self.is_before(deadline)).then(|| self.0 - COARSE_MARGIN)
+    }
 }
 
 pub(crate) struct Timeline {
@@ -84,14 +90,11 @@ impl Timeline {
         })
     }
 
-    /// The time, if it is certainly before `deadline`. It may lag by a kernel tick.
+    /// The time by the coarse clock, if that can be used, and otherwise the exact time.
     #[inline]
-    pub(crate) fn now_if_before(&self, deadline: Nanos) -> Option<Nanos> {
-        let horizon = self.horizon();
-        if horizon != Horizon::UNKNOWN && horizon.is_before(deadline) {
-            return Some(horizon.0 - COARSE_MARGIN);
-        }
-        Some(self.now()).filter(|&now| now < deadline)
+    pub(crate) fn roughly_now(&self) -> Nanos {
+        let rough = self.horizon().now_if_before(NEVER);
+        rough.unwrap_or_else(|| self.now())
     }
 
     /// A time a little after now, by the coarse clock.

@@ -24,6 +24,12 @@ pub(crate) fn tokio_now() -> tokio::time::Instant {
     }
 }
 
+/// Whether the caller's Tokio time differs from real time, as it does in a test that has paused it.
+pub(crate) fn is_tokio_paused() -> bool {
+    let (before, reading) = (Instant::now(), tokio_now().into_std());
+    !(before..=Instant::now()).contains(&reading)
+}
+
 enum Thread {
     InRuntime,
     Plain,
@@ -101,9 +107,7 @@ impl TokioClock {
 
     pub(super) fn check_for_pause(&self) {
         if self.is_following.load(Relaxed) && !self.was_paused.load(Relaxed) {
-            let (before, reading) = (Instant::now(), tokio_now().into_std());
-            let is_real = (before..=Instant::now()).contains(&reading);
-            self.was_paused.store(!is_real, Relaxed);
+            self.was_paused.store(is_tokio_paused(), Relaxed);
         }
     }
 

@@ -9,13 +9,11 @@ use std::fmt;
 use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-type BoxError = Box<dyn StdError + Send + Sync>;
-
 /// What a loader or writer returned. It is `None` only while it is being dropped.
 ///
 /// It may hold another cache error, inside wrappers that cannot be seen through. So how deep a drop or a
 /// message has gone is counted on the thread, and not along the chain.
-pub(super) struct Cause(Option<BoxError>);
+pub(super) struct Cause(Option<Box<dyn StdError + Send + Sync>>);
 
 /// How many causes deep a drop or a message goes on the stack.
 pub(super) const DEEPEST_NESTING: usize = 32;
@@ -24,7 +22,7 @@ pub(super) const DEEPEST_NESTING: usize = 32;
 thread_local! {
     static NESTING: Cell<usize> = const { Cell::new(0) };
     /// Causes that were too deep to drop, left for the outermost drop. It is empty after that.
-    static POSTPONED: ManuallyDrop<Cell<Vec<BoxError>>> =
+    static POSTPONED: ManuallyDrop<Cell<Vec<Box<dyn StdError + Send + Sync>>>> =
         const { ManuallyDrop::new(Cell::new(Vec::new())) };
 }
 
@@ -68,7 +66,7 @@ impl Drop for Cause {
 }
 
 impl Cause {
-    pub(super) fn new(cause: BoxError) -> Self {
+    pub(super) fn new(cause: Box<dyn StdError + Send + Sync>) -> Self {
         Self(Some(cause))
     }
 

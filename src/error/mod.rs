@@ -168,7 +168,7 @@ impl StdError for Error {
 }
 
 /// Runs user code, and turns its panic into an error.
-#[inline]
+#[inline(always)]
 pub(crate) fn catch<T>(user_code: impl FnOnce() -> T) -> Result<T, Error> {
     catch_unwind(AssertUnwindSafe(user_code)).map_err(Error::panicked)
 }

@@ -6,8 +6,8 @@
 //! so they measure what more room would gain. Both queues are measured over the same number of
 //! evictions, and the share therefore settles where their gains are equal.
 
-use super::queues::Queue;
-use super::tick::TICKS_PER_TURNOVER;
+use super::queue::Region;
+use super::usage::TICKS_PER_TURNOVER;
 
 /// Shares are fixed-point fractions of this.
 const WHOLE: u64 = 1 << 32;
@@ -26,40 +26,40 @@ const LOSERS_PER_ENTRY: u64 = 8;
 /// With nothing to enlarge it, probation would shrink from the whole to nothing in this time.
 const DECAY_TURNOVERS: u64 = 256;
 
-/// The fraction of the policy's weight that probation should hold.
+/// The fraction of the evictor's weight that probation should hold.
 #[derive(Clone, Copy)]
-pub(super) struct ProbationShare(u64);
+pub(super) struct ProbationShare(u32);
 
 impl ProbationShare {
     pub(super) fn new() -> Self {
-        Self(INITIAL_SHARE)
+        Self(INITIAL_SHARE as u32)
     }
 
-    /// This share of `total`, which is a sum of at most 2^32 weights.
+    /// This share of `total`.
     #[inline]
-    pub(super) fn of(self, total: u128) -> u128 {
-        total * u128::from(self.0) / u128::from(WHOLE)
+    pub(super) fn of(self, total: u64) -> u64 {
+        (u128::from(total) * u128::from(self.0) / u128::from(WHOLE)) as u64
     }
 
     /// Whether the workload has shown that past popularity says little, as when the working set
     /// keeps moving.
     #[inline]
     pub(super) fn favours_recency(self) -> bool {
-        self.0 > RECENCY_SHARE
+        u64::from(self.0) > RECENCY_SHARE
     }
 
-    /// Enlarges `queue` for a near miss. An `importance` of 1 is the average.
-    pub(super) fn near_miss(&mut self, queue: Queue, importance: f32, residents: usize) {
+    /// Enlarges `region` for a near miss. An `importance` of 1 is the average.
+    pub(super) fn near_miss(&mut self, region: Region, importance: f32, residents: u32) {
         let by = (ENTRIES_PER_NEAR_MISS * importance * share_of_one(residents) as f32) as u64;
-        match queue {
-            Queue::Probation => self.grow(by),
-            Queue::Main => self.shrink(by),
+        match region {
+            Region::Probation => self.grow(by),
+            _ => self.shrink(by),
         }
     }
 
     /// Notes the return of any key that probation evicted. Keys that keep returning too late to be
     /// let into main belong to a loop, and only a larger main can serve more of a loop.
-    pub(super) fn key_returned(&mut self, entered_main: bool, residents: usize) {
+    pub(super) fn key_returned(&mut self, entered_main: bool, residents: u32) {
         if entered_main {
             self.grow(share_of_one(residents) / WINNERS_PER_ENTRY);
         } else {
@@ -75,16 +75,16 @@ impl ProbationShare {
     }
 
     fn grow(&mut self, by: u64) {
-        self.0 = (self.0 + by).min(MAX_SHARE);
+        self.0 = u64::from(self.0).saturating_add(by).min(MAX_SHARE) as u32;
     }
 
     fn shrink(&mut self, by: u64) {
-        self.0 = self.0.saturating_sub(by).max(MIN_SHARE);
+        self.0 = u64::from(self.0).saturating_sub(by).max(MIN_SHARE) as u32;
     }
 }
 
-fn share_of_one(residents: usize) -> u64 {
-    WHOLE / residents.max(1) as u64
+fn share_of_one(residents: u32) -> u64 {
+    WHOLE / u64::from(residents.max(1))
 }
 
 #[cfg(test)]
@@ -94,9 +94,9 @@ mod tests {
     #[test]
     fn neither_queue_is_squeezed_out() {
         let mut share = ProbationShare::new();
-        (0..1000).for_each(|_| share.near_miss(Queue::Probation, 1.0, 100));
+        (0..1000).for_each(|_| share.near_miss(Region::Probation, 1.0, 100));
         assert_eq!(share.of(1001), 950);
-        (0..1000).for_each(|_| share.near_miss(Queue::Main, 1.0, 100));
+        (0..1000).for_each(|_| share.near_miss(Region::Main, 1.0, 100));
         assert_eq!(share.of(1001), 2);
     }
 }

@@ -1,69 +1,78 @@
-//! What a hit records: four bytes in the entry, which the policy reads when the hand comes by.
+//! What a hit records: four bytes in the entry, which the evictor reads when its hand comes by.
+//!
+//! Time is counted in misses. A *turnover* is as many misses as there are entries, and a [`Tick`] is a
+//! fixed fraction of one, so an age means the same in a segment of any size.
 //!
 //! Hits close together say no more about the future than one does (the "correlated references" of
 //! LRU-K and 2Q). So each recorded use starts a quiet period, in which a hit is ignored. That
 //! also keeps a hot entry's cache line shared between cores.
 //!
-//! Time is counted in misses, so in a cache that no longer misses a quiet period never ends. A
-//! snapshot must still tell hot entries from idle ones. For that alone, an entry's first few hits
-//! are all counted.
+//! In a cache that no longer misses, a quiet period never ends. A snapshot must still tell hot entries
+//! from idle ones. For that alone, an entry's first few hits are all counted while nothing is evicted.
 //!
 //! Updates are a relaxed load and store. A race loses one of them, which costs only accuracy.
 
 use std::hint::select_unpredictable;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use super::Tick;
+/// A reading of an evictor's time. It wraps after 512 turnovers, when a very old entry looks new for a
+/// while, which costs only accuracy.
+pub(crate) type Tick = u16;
+
+/// Every warm entry is written once in each tick, so ticks are coarse.
+pub(super) const TICKS_PER_TURNOVER: Tick = 128;
 
 /// Uses are counted in four bits.
 pub(super) const MAX_USES: u8 = 15;
 const REFERENCED: u8 = 0x80;
+
 /// The first hits are counted in the three bits that a [`History`] leaves free.
 pub(super) const MAX_HITS: u8 = 7;
 const HITS_SHIFT: u32 = 28;
 const HITS_MASK: u32 = (MAX_HITS as u32) << HITS_SHIFT;
 
+/// The quiet period of an entry that has all the uses that can be counted. In a small segment each miss
+/// is a tick, so nearly every hit would otherwise write to its entry. The hand ends this period early.
+const QUIET_TICKS_WHEN_HOT: u8 = 255;
+
 /// When an entry was last used, and how often.
 #[derive(Default)]
-pub(crate) struct Usage(AtomicU32);
+pub(super) struct Usage(AtomicU32);
 
 /// The unpacked contents of a [`Usage`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct History {
-    pub(super) last_used: u16,
+    pub last_used: Tick,
     /// For how many ticks after `last_used` hits are ignored.
-    pub(super) quiet_ticks: u8,
+    pub quiet_ticks: u8,
     /// Uses after the first, less what the hand has aged away.
-    pub(super) uses: u8,
+    pub uses: u8,
     /// Whether there was a hit since the hand last came by.
-    pub(super) referenced: bool,
+    pub referenced: bool,
 }
 
 impl Usage {
-    pub(super) fn new(history: History) -> Self {
-        Self(AtomicU32::new(history.pack()))
-    }
-
-    /// The same usage, with a count of [`hits`](Self::hits) up to [`MAX_HITS`].
-    pub(super) fn with_hits(self, hits: u8) -> Self {
-        Self(AtomicU32::new(
-            self.load().pack() | u32::from(hits) << HITS_SHIFT,
-        ))
+    /// `hits` is at most [`MAX_HITS`].
+    #[inline]
+    pub(super) fn new(history: History, hits: u8) -> Self {
+        let word = history.pack() | u32::from(hits) << HITS_SHIFT;
+        Self(AtomicU32::new(word))
     }
 
     /// Records a hit.
     #[inline]
-    pub(crate) fn touch(&self, now: Tick) {
-        let word = self.0.load(Relaxed);
+    pub(super) fn touch(&self, ticks: &TickCounter) {
+        let (word, now) = (self.0.load(Relaxed), ticks.now);
         let history = History::unpack(word);
-        let is_use = now.since(history.last_used) >= u16::from(history.quiet_ticks);
+        let is_use = history.idle_at(now) >= u16::from(history.quiet_ticks);
         // One test for both reasons to store, so that a hit has one branch to mispredict.
-        if is_use | (word & HITS_MASK != HITS_MASK) {
+        if is_use | (word & HITS_MASK < u32::from(ticks.hits_to_count) << HITS_SHIFT) {
             let hits = ((word & HITS_MASK) + (1 << HITS_SHIFT)).min(HITS_MASK);
+            let uses = (history.uses + 1).min(MAX_USES);
             let used = History {
-                last_used: now.stamp(),
-                quiet_ticks: 1,
-                uses: (history.uses + 1).min(MAX_USES),
+                last_used: now,
+                quiet_ticks: select_unpredictable(uses == MAX_USES, ticks.quiet_when_hot, 1),
+                uses,
                 referenced: true,
             };
             let rest = select_unpredictable(is_use, used.pack(), word & !HITS_MASK);
@@ -72,50 +81,102 @@ impl Usage {
     }
 
     /// How many hits the entry has had, in quiet periods too, up to [`MAX_HITS`].
+    #[inline]
     pub(super) fn hits(&self) -> u8 {
         ((self.0.load(Relaxed) & HITS_MASK) >> HITS_SHIFT) as u8
     }
 
-    /// Applies `change`, storing only if it makes a difference. Returns the history from before.
-    pub(super) fn update(&self, change: impl FnOnce(&mut History)) -> History {
-        let before = self.load();
-        let mut after = before;
-        change(&mut after);
-        if after != before {
-            self.store(after);
-        }
-        before
-    }
-
     #[inline]
-    pub(super) fn load(&self) -> History {
+    pub(super) fn history(&self) -> History {
         History::unpack(self.0.load(Relaxed))
     }
 
     #[inline]
-    fn store(&self, history: History) {
-        let hits = self.0.load(Relaxed) & HITS_MASK;
-        self.0.store(history.pack() | hits, Relaxed);
+    pub(super) fn set_history(&mut self, history: History) {
+        *self = Self::new(history, self.hits());
     }
 }
 
 impl History {
+    /// The ticks since the last use.
+    #[inline]
+    pub(super) fn idle_at(self, now: Tick) -> Tick {
+        now.wrapping_sub(self.last_used)
+    }
+
+    /// The history once the hand has taken note of its hit.
+    #[inline]
+    pub(super) fn seen(self) -> Self {
+        Self {
+            referenced: false,
+            quiet_ticks: 1,
+            ..self
+        }
+    }
+
     #[inline]
     fn pack(self) -> u32 {
-        let [low, high] = self.last_used.to_le_bytes();
         let flag = if self.referenced { REFERENCED } else { 0 };
-        u32::from_le_bytes([low, high, self.quiet_ticks, self.uses | flag])
+        u32::from(self.last_used)
+            | u32::from(self.quiet_ticks) << 16
+            | u32::from(self.uses | flag) << 24
     }
 
     #[inline]
     fn unpack(word: u32) -> Self {
-        let [low, high, quiet_ticks, rest] = word.to_le_bytes();
+        let last_byte = (word >> 24) as u8;
         Self {
-            last_used: u16::from_le_bytes([low, high]),
-            quiet_ticks,
-            uses: rest & MAX_USES,
-            referenced: rest & REFERENCED != 0,
+            last_used: word as Tick,
+            quiet_ticks: (word >> 16) as u8,
+            uses: last_byte & MAX_USES,
+            referenced: last_byte & REFERENCED != 0,
         }
+    }
+}
+
+/// Turns misses into ticks.
+#[derive(Clone, Copy)]
+pub(super) struct TickCounter {
+    pub now: Tick,
+    quiet_when_hot: u8,
+    /// How many of an entry's hits are recorded even in a quiet period.
+    hits_to_count: u8,
+    /// The misses since the last tick, times [`TICKS_PER_TURNOVER`].
+    progress: u32,
+}
+
+impl TickCounter {
+    /// With `rests_when_hot`, the time of a hot entry's last use may be out by [`QUIET_TICKS_WHEN_HOT`].
+    pub(super) fn new(rests_when_hot: bool) -> Self {
+        Self {
+            now: 0,
+            quiet_when_hot: if rests_when_hot {
+                QUIET_TICKS_WHEN_HOT
+            } else {
+                1
+            },
+            hits_to_count: MAX_HITS,
+            progress: 0,
+        }
+    }
+
+    /// Says whether entries are being evicted, in which case time passes by itself.
+    pub(super) fn set_full(&mut self, is_full: bool) {
+        self.hits_to_count = if is_full { 1 } else { MAX_HITS };
+    }
+
+    /// Counts one miss of a turnover of `turnover`, and returns how many ticks that completes.
+    #[inline]
+    pub(super) fn count_miss(&mut self, turnover: u32) -> u32 {
+        self.progress += u32::from(TICKS_PER_TURNOVER);
+        if self.progress < turnover {
+            return 0;
+        }
+        let turnover = turnover.max(1);
+        let ticks = self.progress / turnover;
+        self.progress %= turnover;
+        self.now = self.now.wrapping_add(ticks as Tick);
+        ticks
     }
 }
 
@@ -123,34 +184,44 @@ impl History {
 mod tests {
     use super::*;
 
-    #[test]
-    fn usage_is_four_bytes() {
-        assert_eq!(size_of::<Usage>(), 4);
+    fn at(now: Tick) -> TickCounter {
+        TickCounter {
+            now,
+            ..TickCounter::new(true)
+        }
     }
 
     #[test]
     fn hits_count_once_a_tick_up_to_a_limit() {
         let usage = Usage::default();
         for tick in [7, 7, 7, 8, 8] {
-            usage.touch(Tick(tick));
+            usage.touch(&at(tick));
         }
-        assert_eq!(usage.load().uses, 2);
-        (9..99).for_each(|tick| usage.touch(Tick(tick)));
-        assert_eq!(usage.load().uses, MAX_USES);
+        assert_eq!(usage.history().uses, 2);
+        (9..99).for_each(|tick| usage.touch(&at(tick)));
+        assert_eq!(usage.history().uses, MAX_USES);
     }
 
     #[test]
     fn the_quiet_period_ends_on_time_across_the_wrap() {
         let arrival = History {
-            last_used: Tick(u32::MAX - 1).stamp(),
+            last_used: Tick::MAX - 1,
             quiet_ticks: 5,
-            uses: 0,
-            referenced: false,
+            ..History::default()
         };
-        let usage = Usage::new(arrival);
-        usage.touch(Tick(2));
-        assert_eq!(usage.load(), arrival);
-        usage.touch(Tick(3));
-        assert!(usage.load().referenced);
+        let usage = Usage::new(arrival, 0);
+        usage.touch(&at(2));
+        assert_eq!(usage.history(), arrival);
+        usage.touch(&at(3));
+        assert!(usage.history().referenced);
+    }
+
+    #[test]
+    fn a_turnover_takes_as_many_ticks_at_any_size() {
+        for entries in [1, 3, 100, 129, 100_000] {
+            let mut counter = at(0);
+            let ticks: u32 = (0..entries).map(|_| counter.count_miss(entries)).sum();
+            assert_eq!(ticks, u32::from(TICKS_PER_TURNOVER));
+        }
     }
 }

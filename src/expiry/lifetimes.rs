@@ -22,7 +22,8 @@ pub(crate) struct Lifetimes {
     pub grace: Nanos,
     pub refresh_backoff: Backoff,
     pub failure_backoff: Option<Backoff>,
-    jitter: f64,
+    /// The most by which a lifetime is cut, as a fraction of 2^64.
+    jitter: u64,
     jitter_seed: RandomState,
 }
 
@@ -36,18 +37,40 @@ impl Lifetimes {
             grace: settings.stale_if_error.map_or(0, nanos),
             refresh_backoff: Backoff::new(settings.refresh_backoff.unwrap_or(DEFAULT_BACKOFF)),
             failure_backoff: settings.failure_backoff.map(Backoff::new),
-            jitter: settings.jitter.unwrap_or(0.0),
+            jitter: (settings.jitter.unwrap_or(0.0) * u64::MAX as f64) as u64,
             jitter_seed: RandomState::default(),
         }
     }
 
-    /// The same `salt` gives the same jitter, so a deadline is recomputed rather than stored.
+    /// When a `lifetime` that begins at `start` ends. The same `salt` gives the same jitter, so a
+    /// deadline is computed again, and not stored.
     #[inline]
-    pub(crate) fn jitter(&self, salt: u64) -> Jitter {
-        if self.jitter == 0.0 {
-            return Jitter(0);
+    pub(crate) fn deadline(&self, salt: u64, start: Nanos, lifetime: Nanos) -> Nanos {
+        match self.jitter {
+            0 => start.saturating_add(lifetime),
+            _ => start.saturating_add(self.cut(lifetime, self.jitter_seed.hash_one(salt))),
         }
-        Jitter((self.jitter_seed.hash_one(salt) as f64 * self.jitter) as u64)
+    }
+
+    /// What is left of `lifetime` once it has lost `fraction` of 2^64 of the most that jitter takes.
+    fn cut(&self, lifetime: Nanos, fraction: u64) -> Nanos {
+        let part = |whole: u64, of: u64| ((u128::from(whole) * u128::from(of)) >> 64) as u64;
+        match lifetime {
+            NEVER => NEVER,
+            _ => lifetime - part(lifetime, part(self.jitter, fraction)),
+        }
+    }
+
+    /// How long a value goes with no expiry and no refresh, if it is in use, whatever its jitter.
+    pub(crate) fn surely_fresh_for(&self) -> Nanos {
+        self.cut(self.after_write.min(self.until_refresh), u64::MAX)
+    }
+
+    /// The shortest time that these settings give to any entry that is kept.
+    pub(crate) fn shortest(&self) -> Nanos {
+        let of_absence = Some(self.of_absence).filter(|&time| time > 0);
+        let others = self.after_access.min(of_absence.unwrap_or(NEVER));
+        self.surely_fresh_for().min(self.cut(others, u64::MAX))
     }
 
     /// How long a failure is remembered. It outlasts the longest back-off, so that a failure after
@@ -79,21 +102,6 @@ impl Backoff {
     }
 }
 
-/// The share by which one value's lifetimes are cut, out of 2^64.
-#[derive(Clone, Copy)]
-pub(crate) struct Jitter(u64);
-
-impl Jitter {
-    #[inline]
-    pub(crate) fn deadline(self, start: Nanos, lifetime: Nanos) -> Nanos {
-        if lifetime == NEVER {
-            return NEVER;
-        }
-        let cut = (u128::from(lifetime) * u128::from(self.0)) >> 64;
-        start.saturating_add(lifetime - cut as Nanos)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -115,9 +123,9 @@ mod tests {
             jitter: Some(0.25),
             ..Settings::default()
         });
-        let deadlines = (0..1000).map(|salt| lifetimes.jitter(salt).deadline(0, 1000));
+        let deadlines = (0..1000).map(|salt| lifetimes.deadline(salt, 0, 1000));
         assert!((750..775).contains(&deadlines.clone().min().unwrap()));
         assert!((975..=1000).contains(&deadlines.max().unwrap()));
-        assert_eq!(lifetimes.jitter(7).deadline(5, NEVER), NEVER);
+        assert_eq!(lifetimes.deadline(7, 5, NEVER), NEVER);
     }
 }

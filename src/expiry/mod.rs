@@ -4,6 +4,6 @@ mod lifetimes;
 mod per_entry;
 mod timers;
 
-pub(crate) use lifetimes::{Jitter, Lifetimes};
+pub(crate) use lifetimes::Lifetimes;
 pub use per_entry::Expiry;
 pub(crate) use timers::{Timers, sweep_time};

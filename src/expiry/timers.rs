@@ -1,6 +1,6 @@
 //! Finding the entries that have expired, without keeping a timer for each.
 //!
-//! Slots are grouped into blocks, and each block has one time that is no later than the deadline of
+//! Buckets are grouped into blocks, and each block has one time that is no later than the deadline of
 //! any entry in it. Those times are the leaves of a binary tree whose nodes hold the minimum of their
 //! children, so the root says when to look next.
 //!
@@ -11,9 +11,9 @@
 use std::ops::Range;
 
 use crate::clock::{NEVER, Nanos};
-use crate::util::slot::Slot;
+use crate::util::column::Bucket;
 
-const SLOTS_PER_BLOCK: Slot = 16;
+const BUCKETS_PER_BLOCK: Bucket = 16;
 
 /// When the background task should wake for a deadline: at the next whole millisecond, so that entries
 /// that expire close together are swept in one pass.
@@ -28,22 +28,28 @@ pub(crate) fn sweep_time(deadline: Nanos) -> Nanos {
 pub(crate) struct Timers {
     /// The root is at index 1, the children of `n` at `2n` and `2n + 1`, and the second half is the
     /// leaves. It is empty until an entry has a deadline.
-    tree: Vec<Nanos>,
+    tree: Box<[Nanos]>,
+    /// How many leaves are [`NEVER`]. None of the others is later than `latest`. Most new deadlines are,
+    /// and then need not wait for their leaf to come from memory.
+    unset: usize,
+    latest: Nanos,
 }
 
 impl Timers {
-    /// Makes sure that `slot` is checked no later than `deadline`.
+    /// Makes sure that `bucket` is checked no later than `deadline`.
     #[inline]
-    pub(crate) fn schedule(&mut self, slot: Slot, deadline: Nanos) {
-        if deadline < self.due_at(slot) {
-            self.lower((slot / SLOTS_PER_BLOCK) as usize, deadline);
+    pub(crate) fn schedule(&mut self, bucket: Bucket, deadline: Nanos) {
+        let block = (bucket / BUCKETS_PER_BLOCK) as usize;
+        let may_be_early = deadline < self.latest || self.unset > 0 || block >= self.blocks();
+        if may_be_early && deadline < self.due_at(bucket) {
+            self.lower(block, deadline);
         }
     }
 
-    /// When `slot` will next be checked.
+    /// When `bucket` will next be checked.
     #[inline]
-    pub(crate) fn due_at(&self, slot: Slot) -> Nanos {
-        let leaf = self.blocks() + (slot / SLOTS_PER_BLOCK) as usize;
+    pub(crate) fn due_at(&self, bucket: Bucket) -> Nanos {
+        let leaf = self.blocks() + (bucket / BUCKETS_PER_BLOCK) as usize;
         self.tree.get(leaf).copied().unwrap_or(NEVER)
     }
 
@@ -53,8 +59,8 @@ impl Timers {
         self.tree.get(1).copied().unwrap_or(NEVER)
     }
 
-    /// Takes out a block that is due at `now`. The caller must schedule again the slots that it keeps.
-    pub(crate) fn take_due(&mut self, now: Nanos) -> Option<Range<Slot>> {
+    /// Takes out a block that is due at `now`. The caller must schedule again the buckets that it keeps.
+    pub(crate) fn take_due(&mut self, now: Nanos) -> Option<Range<Bucket>> {
         if self.next_due() > now {
             return None;
         }
@@ -62,13 +68,14 @@ impl Timers {
         while node < self.blocks() {
             node = 2 * node + usize::from(self.tree[2 * node] != self.tree[node]);
         }
-        let first = (node - self.blocks()) as Slot * SLOTS_PER_BLOCK;
+        let first = (node - self.blocks()) as Bucket * BUCKETS_PER_BLOCK;
         self.tree[node] = NEVER;
+        self.unset += 1;
         while node > 1 {
             node /= 2;
             self.tree[node] = self.tree[2 * node].min(self.tree[2 * node + 1]);
         }
-        Some(first..first + SLOTS_PER_BLOCK)
+        Some(first..first + BUCKETS_PER_BLOCK)
     }
 
     #[inline]
@@ -78,13 +85,18 @@ impl Timers {
 
     fn lower(&mut self, block: usize, time: Nanos) {
         if block >= self.blocks() {
-            let larger = vec![NEVER; 2 * (block + 1).next_power_of_two()];
+            let larger = vec![NEVER; 2 * (block + 1).next_power_of_two()].into();
             let old = std::mem::replace(&mut self.tree, larger);
+            self.unset = self.blocks();
             for (block, &time) in old[old.len() / 2..].iter().enumerate() {
                 self.lower(block, time);
             }
         }
         let mut node = self.blocks() + block;
+        if time < self.tree[node] {
+            self.unset -= usize::from(self.tree[node] == NEVER);
+            self.latest = self.latest.max(time);
+        }
         while node > 0 && time < self.tree[node] {
             self.tree[node] = time;
             node /= 2;
@@ -97,12 +109,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_slot_is_checked_at_its_deadline_for_a_bounded_amount_of_work() {
+    fn every_bucket_is_checked_at_its_deadline_for_a_bounded_amount_of_work() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut deadlines: Vec<_> = (0..4992).map(|_| random.u64(1..1 << 40)).collect();
         let mut timers = Timers::default();
-        for (slot, &deadline) in (0..).zip(&deadlines) {
-            timers.schedule(slot, deadline);
+        for (bucket, &deadline) in (0..).zip(&deadlines) {
+            timers.schedule(bucket, deadline);
         }
 
         let mut blocks_checked = 0;
@@ -110,13 +122,13 @@ mod tests {
             let now = timers.next_due();
             assert_eq!(timers.take_due(now - 1), None);
             blocks_checked += 1;
-            for slot in timers.take_due(now).unwrap() {
-                let deadline = &mut deadlines[slot as usize];
-                assert!(*deadline >= now, "slot {slot} was checked late");
+            for bucket in timers.take_due(now).unwrap() {
+                let deadline = &mut deadlines[bucket as usize];
+                assert!(*deadline >= now, "bucket {bucket} was checked late");
                 if *deadline == now {
                     *deadline = NEVER;
                 }
-                timers.schedule(slot, *deadline);
+                timers.schedule(bucket, *deadline);
             }
         }
         assert!(deadlines.iter().all(|&deadline| deadline == NEVER));
@@ -127,6 +139,6 @@ mod tests {
     fn entries_without_deadlines_take_no_memory() {
         let mut timers = Timers::default();
         timers.schedule(1_000_000, NEVER);
-        assert_eq!(timers.tree.capacity(), 0);
+        assert_eq!(timers.tree.len(), 0);
     }
 }

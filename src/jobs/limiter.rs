@@ -7,14 +7,13 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::graph::{Direction, Hop, Job, JobQueue};
-use super::permits::{CallEnd, Change, MayIdle, Permits};
-use super::queue::{Priority, Queue};
-use super::search::{Through, find_path};
+use super::graph::{Job, JobQueue};
+use super::permits::{CallEnd, MayIdle, Permits, Visit};
+use super::queue::{Lanes, Purpose};
 use crate::clock::tokio_now;
+use crate::context::CacheContext;
 use crate::error::{Error, ErrorKind};
-use crate::runtime::Spawner;
-use crate::settings::Settings;
+use crate::runtime::Reminder;
 use crate::util::runtime::Runtime;
 use crate::util::sync::Mutex;
 
@@ -22,17 +21,15 @@ use crate::util::sync::Mutex;
 const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 pub(crate) struct Limiter {
-    /// What stands for the limiter in the wait-for graph.
-    node: Job,
-    timeout: Option<Duration>,
-    spawner: Arc<Spawner>,
+    context: Arc<CacheContext>,
+    itself: Weak<Self>,
     permits: Mutex<Permits>,
 }
 
 /// A call's place in the queue, and then its permit. Dropping it gives up either.
 pub(crate) struct Permit {
     limiter: Arc<Limiter>,
-    index: usize,
+    number: u64,
     end: CallEnd,
     blocks_thread: bool,
     idle_check: Option<Box<IdleCheck>>,
@@ -46,87 +43,72 @@ struct IdleCheck {
 
 impl Limiter {
     /// `None` if the settings have no limit.
-    pub(crate) fn new(settings: &Settings, spawner: &Arc<Spawner>) -> Option<Arc<Self>> {
+    pub(crate) fn new(context: &Arc<CacheContext>) -> Option<Arc<Self>> {
+        let settings = &context.settings;
         let count = settings.max_concurrent_loads?;
         let max_queued = settings.max_queued_loads.unwrap_or(usize::MAX);
-        let (node, queue) = (Job::for_limiter(), Queue::new(settings.load_timeout));
-        Some(Arc::new(Self {
-            permits: Mutex::new(Permits::new(node.clone(), count, max_queued, queue)),
-            timeout: settings.load_timeout,
-            spawner: spawner.clone(),
-            node,
+        let (node, queue) = (Job::for_limiter(), Lanes::new(settings.load_timeout));
+        Some(Arc::new_cyclic(|itself| Self {
+            permits: Mutex::new(Permits::new(node, count, max_queued, queue)),
+            context: context.clone(),
+            itself: itself.clone(),
         }))
     }
 
-    /// Takes a permit or joins the queue now, so that the order does not depend on when tasks are first
-    /// polled. Fails with `Overloaded` if the queue is full.
+    /// Takes a permit or joins the queue. Fails with `Overloaded` if the queue is full, unless the load
+    /// runs in its caller. With `blocks_thread`, the wait does not count on Tokio's timers.
     pub(crate) fn enqueue(
         self: &Arc<Self>,
         job: &Job,
-        priority: Priority,
+        purpose: Purpose,
         deadline: Option<Instant>,
+        blocks_thread: bool,
     ) -> Result<Permit, Error> {
-        let runtime = may_idle(self.spawner.target());
-        let (permit, is_excess) = self.join(job, priority, deadline, runtime);
-        if is_excess && self.must_refuse(permit.index) {
-            return Err(Error::new(ErrorKind::Overloaded));
+        let runtime = may_idle(match purpose {
+            Purpose::InCaller => Runtime::current(),
+            _ => self.context.spawner.target(),
+        });
+        let (number, is_excess) = self.visit(|permits, visit| {
+            let number = permits.add(job, purpose, deadline, runtime, visit);
+            job.set_queue(self.itself.clone(), number);
+            (number, permits.request(number, visit))
+        });
+        let permit = Permit {
+            limiter: self.clone(),
+            number,
+            end: CallEnd::Other,
+            blocks_thread,
+            idle_check: None,
+        };
+        match is_excess && self.must_refuse(number) {
+            true => Err(Error::new(ErrorKind::Overloaded)),
+            false => Ok(permit),
         }
-        Ok(permit)
     }
 
     /// Whether a call that made the queue too long still has no permit.
-    fn must_refuse(&self, index: usize) -> bool {
-        self.change(|permits, change| {
+    fn must_refuse(&self, number: u64) -> bool {
+        self.visit(|permits, visit| {
             // If the calls of an idle runtime fill the queue, no queued call is there to check for that.
             if permits.is_idle_check_due(self.idle_check_interval()) {
-                permits.reclaim_from_idle_runtimes(index, change);
+                permits.reclaim_from_idle_runtimes(number, visit);
             }
             // A call that a holder waits for has been lent a permit by now, and so is not in the queue.
-            permits.is_queued(index)
+            permits.is_queued(number)
         })
     }
 
     fn idle_check_interval(&self) -> Duration {
-        let quarter = self.timeout.map_or(Duration::MAX, |timeout| timeout / 4);
+        let timeout = self.context.settings.load_timeout;
+        let quarter = timeout.map_or(Duration::MAX, |timeout| timeout / 4);
         quarter.clamp(Duration::from_millis(1), IDLE_CHECK_INTERVAL)
     }
 
-    /// Like [`enqueue`](Self::enqueue), for a load that runs in its caller and so cannot be refused.
-    pub(crate) fn enqueue_in_caller(self: &Arc<Self>, job: &Job) -> Permit {
-        let runtime = may_idle(Runtime::current());
-        self.join(job, Priority::InCaller, None, runtime).0
-    }
-
-    /// Also returns whether the call made the queue too long.
-    fn join(
-        self: &Arc<Self>,
-        job: &Job,
-        priority: Priority,
-        deadline: Option<Instant>,
-        runtime: MayIdle,
-    ) -> (Permit, bool) {
-        let (index, is_excess) = self.change(|permits, change| {
-            let index = permits.add(job, priority, deadline, runtime, change);
-            job.set_queue(Arc::downgrade(self) as Weak<dyn JobQueue>, index);
-            (index, permits.request(index, change))
-        });
-        let permit = Permit {
-            limiter: self.clone(),
-            index,
-            end: CallEnd::Other,
-            blocks_thread: false,
-            idle_check: None,
-        };
-        (permit, is_excess)
-    }
-
     /// Whether calls are queued, every permit's holder is waiting for some job, and one waits for `job`.
+    #[cfg(feature = "redis")]
     pub(crate) fn is_held_up_by(&self, job: &Job) -> bool {
-        let is_waiting = |holder: &Hop| holder.to.has_edges(Direction::Forward);
-        let has_queue = self.permits.lock().has_queue();
-        has_queue
-            && find_path(&self.node, job, Through::Jobs).is_some()
-            && self.node.awaited().iter().all(is_waiting)
+        let node = self.permits.lock().node_if_queueing();
+        node.is_some_and(|node| super::search::is_held_up_by(&node, job))
     }
 
     #[cfg(test)]
@@ -134,11 +116,26 @@ impl Limiter {
         self.permits.lock().is_unused()
     }
 
-    fn change<T>(&self, edit: impl FnOnce(&mut Permits, &mut Change) -> T) -> T {
-        let mut change = Change::at(self.timeout.map(|_| tokio_now()));
-        let result = edit(&mut self.permits.lock(), &mut change);
-        change.finish();
+    fn visit<T>(&self, edit: impl FnOnce(&mut Permits, &mut Visit) -> T) -> T {
+        let mut visit = Visit::at(self.context.settings.load_timeout.map(|_| tokio_now()));
+        let mut permits = self.permits.lock();
+        let result = edit(&mut permits, &mut visit);
+        if permits.has_offers() != permits.grace.is_some() {
+            permits.grace = permits.has_offers().then(|| self.begin_grace());
+        }
+        drop(permits);
+        visit.finish();
         result
+    }
+
+    fn begin_grace(&self) -> Reminder {
+        let (context, itself) = (&self.context, self.itself.clone());
+        let remind = move |_| {
+            if let Some(limiter) = itself.upgrade() {
+                limiter.visit(Permits::lapse_offers);
+            }
+        };
+        context.reminders.add(&context.spawner, Arc::new(remind))
     }
 }
 
@@ -148,17 +145,17 @@ fn may_idle(runtime: Option<Runtime>) -> MayIdle {
 }
 
 impl JobQueue for Limiter {
-    fn lend(&self, lender: (&Job, usize), borrower: (&Job, usize)) {
-        self.change(|permits, change| permits.lend(lender, borrower, change));
+    fn lend(&self, lender: u64, borrower: u64) {
+        self.visit(|permits, visit| permits.lend(lender, borrower, visit));
     }
 
-    fn reprioritize(&self, job: (&Job, usize)) {
-        self.permits.lock().reprioritize(job);
+    fn reprioritize(&self, number: u64) {
+        self.permits.lock().reprioritize(number);
     }
 
-    fn admitted_at(&self, job: (&Job, usize)) -> Option<Instant> {
+    fn admitted_at(&self, number: u64) -> Option<Instant> {
         let now = tokio_now();
-        self.permits.lock().admitted_at(job, now)
+        self.permits.lock().admitted_at(number, now)
     }
 }
 
@@ -168,8 +165,8 @@ impl Permit {
         loop {
             // Dropping a waker can drop a task, so the former one is dropped outside the lock.
             let mut waker = Some(cx.waker().clone());
-            let (is_admitted, idle_checks) = self.limiter.change(|permits, change| {
-                let is_admitted = permits.claim(self.index, &mut waker, change);
+            let (is_admitted, idle_checks) = self.limiter.visit(|permits, visit| {
+                let is_admitted = permits.claim(self.number, &mut waker, visit);
                 (is_admitted, permits.idle_checks())
             });
             match idle_checks {
@@ -183,11 +180,6 @@ impl Permit {
         }
     }
 
-    /// Says that the wait blocks its thread, which may be the one that drives Tokio's timers.
-    pub(crate) fn set_blocking(&mut self) {
-        self.blocks_thread = true;
-    }
-
     pub(crate) fn release(mut self, end: CallEnd) {
         self.end = end;
     }
@@ -197,21 +189,16 @@ impl Permit {
     fn poll_idle_check(&mut self, checks: u64, cx: &mut Context<'_>) -> Poll<()> {
         let (limiter, blocks_thread) = (&self.limiter, self.blocks_thread);
         let check = self.idle_check.get_or_insert_with(|| {
-            let (interval, spawner) = (limiter.idle_check_interval(), limiter.spawner.clone());
-            let timer = Box::pin(async move {
-                match blocks_thread {
-                    true => spawner.sleep_on_timer_thread(interval).await,
-                    false => spawner.sleep(interval).await,
-                }
-            });
+            let time = tokio_now() + limiter.idle_check_interval();
+            let timer = limiter.context.spawner.sleep_until(time, blocks_thread);
             Box::new(IdleCheck { timer, checks })
         });
         std::task::ready!(check.timer.as_mut().poll(cx));
         let checks_before = Some(check.checks);
         self.idle_check = None;
-        limiter.change(|permits, change| {
+        limiter.visit(|permits, visit| {
             if permits.idle_checks() == checks_before {
-                permits.reclaim_from_idle_runtimes(self.index, change);
+                permits.reclaim_from_idle_runtimes(self.number, visit);
             }
         });
         Poll::Ready(())
@@ -220,7 +207,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let Self { index, end, .. } = *self;
-        let _waker = (self.limiter).change(|permits, change| permits.remove(index, end, change));
+        let Self { number, end, .. } = *self;
+        let _waker = (self.limiter).visit(|permits, visit| permits.remove(number, end, visit));
     }
 }

@@ -10,8 +10,8 @@
 //!
 //! | From | To | For as long as |
 //! |---|---|---|
-//! | a job | a [`Promise`] | the job waits for the promised result |
-//! | a promise | the job that owes it | the promise is open |
+//! | a job | a [`Waitlist`] | the job waits for that result |
+//! | a waitlist | the job that owes its result | the result is owed |
 //! | a write or an update | the one ahead of it for the same key | it waits for its turn |
 //! | a queued job | its cache's [`Limiter`] | it waits for a permit |
 //! | a limiter | each job that is using one of its permits | that job has not ended or lent the permit |
@@ -19,7 +19,7 @@
 //! A caller that is not itself a job adds no edge, so an ordinary miss never touches the graph.
 //!
 //! Take a limit of one, and a loader for key 2 that gets key 1. The nested `get` adds the edges
-//! `job 2 → promise 1 → job 1`. Job 1 then queues, which adds `job 1 → limiter`, and the limiter
+//! `job 2 → waitlist 1 → job 1`. Job 1 then queues, which adds `job 1 → limiter`, and the limiter
 //! already waits for job 2. That is a cycle through a limiter, so job 2 lends its permit to job 1.
 //! If the loader for key 1 now gets key 2, its edge closes a cycle with no limiter on it. Nothing can
 //! break that one, so the `get` fails with `Recursive`.
@@ -27,7 +27,7 @@
 //! # Invariants
 //!
 //! 1. **The graph has no lock of its own.** Each node keeps its edges under its own lock, so jobs
-//!    that have nothing to do with each other share nothing. Only a limiter's lock, a promise's or a
+//!    that have nothing to do with each other share nothing. Only a limiter's lock, a waitlist's or a
 //!    key queue's is ever held while a node's is taken, and no user code runs under any of them.
 //! 2. **An edge is added first, and checked afterwards.** Whichever edge of a cycle comes last, the
 //!    thread that added it therefore sees all the others. The check may be left out for an edge to a
@@ -41,23 +41,19 @@
 //! `graph` has the nodes and edges, `search` finds paths, and `waits` acts on cycles. `limiter` hands
 //! out permits, `permits` keeps its records, and `queue` chooses which call goes next.
 
-mod current;
-mod demand;
 mod graph;
 mod limiter;
 mod permits;
-mod promise;
 mod queue;
 mod search;
+mod waitlist;
 mod waits;
 
-#[cfg(test)]
-pub(crate) use current::swap_current;
-#[cfg(test)]
-pub(crate) use graph::no_job_waits;
 pub(crate) use graph::{Edge, Job};
+#[cfg(test)]
+pub(crate) use graph::{no_job_waits, swap_current};
 pub(crate) use limiter::{Limiter, Permit};
 pub(crate) use permits::CallEnd;
-pub(crate) use promise::{Promise, Subscription, Wait};
-pub(crate) use queue::Priority;
+pub(crate) use queue::Purpose;
+pub(crate) use waitlist::{Wait, Waitlist};
 pub(crate) use waits::JobSet;

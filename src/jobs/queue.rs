@@ -4,23 +4,23 @@
 //! fails: under lasting overload the oldest call has always spent nearly all its time in the queue, so
 //! it would be cut off in mid-load, and so would every call after it. Once a lane has lost a few calls
 //! without draining, it serves its newest call, which has the most time left, until it does drain. This
-//! is the adaptive LIFO of Ben Maurer's "Fail at Scale" (ACM Queue, 2015). As in CoDel, it is a standing
+//! is the adaptive LIFO of Ben Maurer's "Fail at Scale" (ACM Lanes, 2015). As in CoDel, it is a standing
 //! queue that counts as overload, and not a burst.
 //!
 //! A call that has less time left than any recent call took is passed over, even if a permit is free.
 //! It stays queued until its timeout, in case the source gets faster. A call that finds a permit free
 //! on arrival never comes here, so a wrong estimate cannot keep the source idle for long.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::demand::Waiters;
+use super::graph::Demand;
 
 /// What a call was started for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Priority {
+pub(crate) enum Purpose {
     /// A load that runs in its caller. It cannot be refused, and has no deadline.
     InCaller,
     Miss,
@@ -43,19 +43,19 @@ pub(super) enum Lane {
 const LANES: usize = Lane::Abandoned as usize + 1;
 
 impl Lane {
-    pub(super) fn of(priority: Priority, waiters: Waiters) -> Self {
-        match priority {
-            Priority::InCaller => Self::InCaller,
-            Priority::Reload if waiters.count == 0 => Self::Reload,
-            _ if waiters.count == 0 => Self::Abandoned,
-            _ if priority == Priority::Miss || waiters.has_miss => Self::Miss,
+    pub(super) fn of(purpose: Purpose, demand: Demand) -> Self {
+        match purpose {
+            Purpose::InCaller => Self::InCaller,
+            Purpose::Reload if demand.waiters == 0 => Self::Reload,
+            _ if demand.waiters == 0 => Self::Abandoned,
+            _ if purpose == Purpose::Miss || demand.has_miss => Self::Miss,
             _ => Self::Refresh,
         }
     }
 }
 
 /// What keeps a later lane from starving.
-struct Share {
+struct Allowance {
     lane: Lane,
     /// It goes next once this many calls have gone ahead of it.
     patience: u32,
@@ -63,18 +63,18 @@ struct Share {
     spacing: u32,
 }
 
-const SHARES: [Share; 3] = [
-    Share {
+const ALLOWANCES: [Allowance; 3] = [
+    Allowance {
         lane: Lane::Refresh,
         patience: 8,
         spacing: 4,
     },
-    Share {
+    Allowance {
         lane: Lane::Reload,
         patience: 8,
         spacing: 4,
     },
-    Share {
+    Allowance {
         lane: Lane::Abandoned,
         patience: 16,
         spacing: 16,
@@ -91,13 +91,13 @@ const OVERLOAD_LOSSES: u32 = 4;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Place {
     pub deadline: Option<Instant>,
+    /// It is also the call's number in the limiter.
     pub arrival: u64,
 }
 
 #[derive(Default)]
 struct LaneState {
-    /// The calls, by their indexes in the limiter.
-    calls: BTreeMap<Place, usize>,
+    calls: BTreeSet<Place>,
     /// How often a call has been cut off or passed over, since the lane last had none that could go.
     losses: u32,
     /// Permits given to other lanes while this one had a call ready.
@@ -107,7 +107,7 @@ struct LaneState {
 }
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(super) struct Lanes {
     lanes: [LaneState; LANES],
     timeout: Option<Duration>,
     /// How long the last few calls ran, newest last. Zero stands for no call.
@@ -117,7 +117,7 @@ pub(super) struct Queue {
     late_calls: u32,
 }
 
-impl Queue {
+impl Lanes {
     pub(super) fn new(timeout: Option<Duration>) -> Self {
         Self {
             timeout,
@@ -125,8 +125,8 @@ impl Queue {
         }
     }
 
-    pub(super) fn insert(&mut self, lane: Lane, place: Place, index: usize) {
-        self.lanes[lane as usize].calls.insert(place, index);
+    pub(super) fn insert(&mut self, lane: Lane, place: Place) {
+        self.lanes[lane as usize].calls.insert(place);
     }
 
     pub(super) fn remove(&mut self, lane: Lane, place: Place) {
@@ -137,13 +137,20 @@ impl Queue {
         }
     }
 
+    /// The numbers of the queued calls that run in their callers, oldest first.
+    pub(super) fn in_caller(&self) -> impl Iterator<Item = u64> {
+        let calls = self.lanes[Lane::InCaller as usize].calls.iter();
+        calls.map(|place| place.arrival)
+    }
+
+    #[cfg(any(test, feature = "redis"))]
     pub(super) fn is_empty(&self) -> bool {
         self.lanes.iter().all(|lane| lane.calls.is_empty())
     }
 
-    /// The index of the call that should get a free permit. The caller removes it. `now` is given if
+    /// The number of the call that should get a free permit. The caller removes it. `now` is given if
     /// there is a timeout.
-    pub(super) fn choose(&mut self, now: Option<Instant>) -> Option<usize> {
+    pub(super) fn choose(&mut self, now: Option<Instant>) -> Option<u64> {
         let needed = self.run_times.into_iter().min().unwrap_or_default();
         let time_left = |place: &Place| Some(place.deadline?.saturating_duration_since(now?));
         // A call needs some time, even if recent ones took none that could be measured.
@@ -151,20 +158,24 @@ impl Queue {
             now.and_then(|now| now.checked_add(needed.max(Duration::from_nanos(1))));
         let mut ready = self.lanes.each_mut().map(|lane| lane.next(least_deadline));
 
-        let is_due = |share: &&Share| {
-            let lane = &self.lanes[share.lane as usize];
-            ready[share.lane as usize].is_some_and(|(place, _)| {
+        let is_due = |allowance: &&Allowance| {
+            let lane = &self.lanes[allowance.lane as usize];
+            ready[allowance.lane as usize].is_some_and(|place| {
                 let is_urgent = (time_left(&place).zip(self.timeout))
                     .is_some_and(|(left, timeout)| left.saturating_sub(needed) <= timeout / 2);
-                lane.overtaken >= share.patience || is_urgent && lane.since_served >= share.spacing
+                lane.overtaken >= allowance.patience
+                    || is_urgent && lane.since_served >= allowance.spacing
             })
         };
-        let due = SHARES.iter().find(is_due).map(|share| share.lane as usize);
+        let due = ALLOWANCES
+            .iter()
+            .find(is_due)
+            .map(|allowance| allowance.lane as usize);
 
         // A load in the caller cannot time out, so newer misses must not keep it waiting for ever.
-        let oldest_miss = self.lanes[Lane::Miss as usize].calls.first_key_value();
-        if let (Some((miss, _)), Some(_)) = (oldest_miss, ready[Lane::Miss as usize]) {
-            ready[Lane::InCaller as usize].take_if(|(place, _)| place.arrival > miss.arrival);
+        let oldest_miss = self.lanes[Lane::Miss as usize].calls.first();
+        if let (Some(miss), Some(_)) = (oldest_miss, ready[Lane::Miss as usize]) {
+            ready[Lane::InCaller as usize].take_if(|place| place.arrival > miss.arrival);
         }
 
         let chosen = due.or_else(|| ready.iter().position(Option::is_some))?;
@@ -174,7 +185,7 @@ impl Queue {
             lane.since_served = count(lane.since_served, is_other);
             lane.overtaken = count(lane.overtaken, is_other && is_ready);
         }
-        ready[chosen].map(|(_, index)| index)
+        ready[chosen].map(|place| place.arrival)
     }
 
     /// Notes a call that succeeded.
@@ -213,8 +224,8 @@ impl Queue {
 
 impl LaneState {
     /// The call that this lane would send next, of those whose deadline is no earlier than `least`.
-    fn next(&mut self, least: Option<Instant>) -> Option<(Place, usize)> {
-        let oldest = self.calls.keys().next().and_then(|place| place.deadline);
+    fn next(&mut self, least: Option<Instant>) -> Option<Place> {
+        let oldest = self.calls.first().and_then(|place| place.deadline);
         let deadline = least.filter(|&least| oldest.is_some_and(|oldest| oldest < least));
         self.add_losses(deadline.is_some().into());
 
@@ -231,7 +242,7 @@ impl LaneState {
         if call.is_none() {
             self.losses = 0;
         }
-        call.map(|(&place, &index)| (place, index))
+        call.copied()
     }
 
     fn add_losses(&mut self, count: u32) {

@@ -25,8 +25,8 @@ pub(super) fn find_path(start: &Job, goal: &Job, through: Through) -> Option<Vec
             let Some(visit) = sides[turn].frontier.pop_front() else {
                 break 'restart;
             };
-            let node = sides[turn].visits[visit].node.clone();
-            match node.next_edge(sides[turn].direction, sides[turn].visits[visit].next_edge) {
+            let node = sides[turn].reached[visit].node.clone();
+            match node.next_edge(sides[turn].direction, sides[turn].reached[visit].next_edge) {
                 Next::End => {}
                 Next::Bypassed => continue 'restart,
                 Next::Edge(number, other) => {
@@ -40,7 +40,7 @@ pub(super) fn find_path(start: &Job, goal: &Job, through: Through) -> Option<Vec
                         path.extend(sides[1].path_from(&other));
                         return Some(path);
                     }
-                    sides[turn].visits[visit].next_edge = number + 1;
+                    sides[turn].reached[visit].next_edge = number + 1;
                     sides[turn].frontier.push_back(visit);
                 }
             }
@@ -49,19 +49,26 @@ pub(super) fn find_path(start: &Job, goal: &Job, through: Through) -> Option<Vec
     None
 }
 
+/// Whether every holder of a limiter's permits is waiting for some job, and one waits for `job`.
+#[cfg(feature = "redis")]
+pub(super) fn is_held_up_by(limiter: &Job, job: &Job) -> bool {
+    let is_waiting = |holder: &Hop| holder.to.has_edges(Direction::Forward);
+    find_path(limiter, job, Through::Jobs).is_some() && limiter.awaited().iter().all(is_waiting)
+}
+
 /// The search from one end.
 ///
 /// The nodes of the frontier take turns to follow one edge each. A depth-first search could lose itself
 /// in a long chain, and a breadth-first one in a wide fan, with the other end only a few steps away.
 struct Side {
     direction: Direction,
-    visits: Vec<Visit>,
-    /// Each node's index in `visits`.
+    reached: Vec<Reached>,
+    /// Each node's index in `reached`.
     seen: HashMap<Job, usize>,
     frontier: VecDeque<usize>,
 }
 
-struct Visit {
+struct Reached {
     node: Job,
     /// The visit that led here, and the number of the edge that it took.
     reached_by: Option<(usize, u64)>,
@@ -72,7 +79,7 @@ impl Side {
     fn new(end: &Job, direction: Direction) -> Self {
         Self {
             direction,
-            visits: vec![Visit {
+            reached: vec![Reached {
                 node: end.clone(),
                 reached_by: None,
                 next_edge: 0,
@@ -84,8 +91,8 @@ impl Side {
 
     fn reach(&mut self, node: &Job, previous: usize, edge: u64) {
         if let Entry::Vacant(unseen) = self.seen.entry(node.clone()) {
-            self.frontier.push_back(*unseen.insert(self.visits.len()));
-            self.visits.push(Visit {
+            self.frontier.push_back(*unseen.insert(self.reached.len()));
+            self.reached.push(Reached {
                 node: node.clone(),
                 reached_by: Some((previous, edge)),
                 next_edge: 0,
@@ -96,9 +103,9 @@ impl Side {
     /// The edges between a node that was reached and this side's end, starting at the node.
     fn path_from(&self, node: &Job) -> Vec<Hop> {
         let mut path = Vec::new();
-        let mut visit = &self.visits[self.seen[node]];
+        let mut visit = &self.reached[self.seen[node]];
         while let Some((previous, number)) = visit.reached_by {
-            let previous = &self.visits[previous];
+            let previous = &self.reached[previous];
             let (from, to) = match self.direction {
                 Direction::Forward => (previous.node.clone(), visit.node.clone()),
                 Direction::Backward => (visit.node.clone(), previous.node.clone()),

@@ -74,23 +74,27 @@ fn limiters_on(cycle: &[Hop]) -> usize {
 fn lend_on(cycle: &[Hop]) {
     let mut pairs = cycle.iter().zip(cycle.iter().cycle().skip(1));
     if let Some((into, out)) = pairs.find(|(into, _)| into.to.is_limiter())
-        && let (borrower, lender) = (&into.from, &out.to)
-        && let Some((limiter, borrower_index)) = borrower.queue()
-        && let Some((_, lender_index)) = lender.queue()
+        && let Some((limiter, borrower)) = into.from.queue()
+        && let Some((_, lender)) = out.to.queue()
         && cycle.iter().all(Hop::exists)
     {
-        limiter.lend((lender, lender_index), (borrower, borrower_index));
+        limiter.lend(lender, borrower);
     }
 }
 
 /// Some jobs, of which one can ask whether any waits for a given job.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct JobSet(Job);
 
 impl JobSet {
     /// The job is a member for as long as the result lives.
     pub(crate) fn insert(&self, job: &Job) -> Edge {
         Edge::unchecked(&self.0, job)
+    }
+
+    /// Records that the calling job, if there is one, waits for every member. Fails if that is a cycle.
+    pub(crate) fn wait_for(&self) -> Result<Option<Edge>, Error> {
+        self.0.wait_for()
     }
 
     /// Whether a member is `job`, or waits for it however indirectly.

@@ -4,11 +4,11 @@ use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
 
-use super::call::Work;
 use crate::error::{BoxError, Error, ErrorKind, catch};
+use crate::flight::{Request, Ticket};
 use crate::jobs::Job;
-use crate::store::{BatchStart, KeyIndex, OldValue, Store};
-use crate::store::{FlightGuard, Request};
+use crate::key::KeyIndex;
+use crate::store::{Condition, Moment, OldValue, Store};
 use crate::util::log::log_warning;
 use crate::util::sync::Mutex;
 
@@ -17,12 +17,12 @@ use crate::util::sync::Mutex;
 /// Each answer is stored, and wakes that key's waiters, at once. A key's first answer is the one
 /// that counts.
 pub struct Batch<K, V> {
-    store: Arc<Store<K, V>>,
+    pub(super) store: Arc<Store<K, V>>,
     keys: Vec<K>,
-    old_values: Vec<Option<OldValue<V>>>,
+    old_values: Vec<Option<Box<OldValue<V>>>>,
     positions: KeyIndex,
-    unanswered: Mutex<Vec<Option<FlightGuard<K, V>>>>,
-    start: BatchStart,
+    unanswered: Mutex<Vec<Option<Ticket<K, V>>>>,
+    began: Moment,
 }
 
 impl<K, V> Batch<K, V> {
@@ -41,7 +41,9 @@ where
     /// The cached value of a key that is being refreshed, or `None` for a first load.
     #[must_use]
     pub fn old_value(&self, key: &K) -> Option<&V> {
-        self.old_values[self.position(key)?].as_deref()
+        self.old_values[self.position(key)?]
+            .as_deref()
+            .map(|old| &**old)
     }
 
     /// Answers a key. One that was not asked for is cached too, unless it has been written or
@@ -58,37 +60,37 @@ where
         let error = Error::caused_by(ErrorKind::Load, error.into());
         match self
             .position(key)
-            .and_then(|position| self.take_guard(position))
+            .and_then(|position| self.take_ticket(position))
         {
-            Some(guard) => guard.answer(Err(error)),
+            Some(ticket) => ticket.answer(Err(error)),
             None => self.warn(&error, "a bulk loader failed a key that was not waiting"),
         }
     }
 
     pub(super) fn new(
-        store: &Arc<Store<K, V>>,
+        store: Arc<Store<K, V>>,
         requests: Vec<Request<K, V>>,
         job: &Job,
-        start: BatchStart,
+        began: Moment,
     ) -> Self {
         let count = requests.len();
         let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        let mut guards = Vec::with_capacity(count);
+        let mut tickets = Vec::with_capacity(count);
         let mut positions = KeyIndex::with_capacity(count);
         for mut request in requests {
-            request.guard.assign(job.clone());
-            positions.insert(request.hash, keys.len());
+            request.ticket.assign(job.clone());
+            positions.insert(request.ticket.hash(), keys.len());
             keys.push(request.key);
             old_values.push(request.old);
-            guards.push(Some(request.guard));
+            tickets.push(Some(request.ticket));
         }
         Self {
-            store: store.clone(),
+            store,
             keys,
             old_values,
             positions,
-            unanswered: Mutex::new(guards),
-            start,
+            unanswered: Mutex::new(tickets),
+            began,
         }
     }
 
@@ -106,32 +108,19 @@ where
         }
     }
 
-    /// The work of answering this batch with what `pairs` comes to.
-    pub(super) fn completed_by<Pairs: IntoIterator<Item = (K, V)>>(
-        self: Arc<Self>,
-        pairs: impl Future<Output = Result<Pairs, BoxError>> + Send + 'static,
-    ) -> Work<()> {
-        Box::pin(async move {
-            self.complete_all(pairs.await?);
-            Ok(())
-        })
-    }
-
     /// Gives the keys still unanswered the result of the call as a whole.
     pub(super) fn conclude(&self, result: Result<(), Error>) {
-        let mut guards = std::mem::take(&mut *self.unanswered.lock());
-        guards.retain(Option::is_some);
-        if let (Err(error), []) = (&result, &guards[..]) {
+        let mut tickets = std::mem::take(&mut *self.unanswered.lock());
+        tickets.retain(Option::is_some);
+        if let (Err(error), []) = (&result, &tickets[..]) {
             self.warn(
                 error,
                 "a bulk loader failed after it had answered every key",
             );
         }
-        for (position, mut guard) in guards.into_iter().flatten().enumerate() {
-            if position > 0 && result.is_err() {
-                guard.suppress_log();
-            }
-            guard.answer(result.clone().map(|()| None));
+        for (position, mut ticket) in tickets.into_iter().flatten().enumerate() {
+            ticket.is_quiet = position > 0 && result.is_err();
+            ticket.answer(result.clone().map(|()| None));
         }
     }
 
@@ -140,22 +129,22 @@ where
         self.positions.find(&probe, |position| &self.keys[position])
     }
 
-    fn take_guard(&self, position: usize) -> Option<FlightGuard<K, V>> {
+    fn take_ticket(&self, position: usize) -> Option<Ticket<K, V>> {
         self.unanswered.lock().get_mut(position)?.take()
     }
 
     fn answer(&self, position: usize, value: V) {
-        if let Some(guard) = self.take_guard(position) {
-            guard.answer(catch(|| {
-                Some(self.store.prepare(&self.keys[position], value))
+        if let Some(ticket) = self.take_ticket(position) {
+            ticket.answer(catch(|| {
+                Some(self.store.measure(&self.keys[position], value))
             }));
         }
     }
 
     fn offer(&self, key: K, value: V) {
         let offered = catch(|| {
-            let loaded = self.store.prepare(&key, value);
-            self.store.offer(key, loaded, &self.start);
+            let hash = self.store.keys.probe(&key).hash;
+            (self.store).store_if(hash, key, value, Condition::Unasked(&self.began));
         });
         if let Err(error) = offered {
             self.warn(&error, "a key that nobody asked for could not be stored");

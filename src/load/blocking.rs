@@ -16,7 +16,7 @@ use tokio::task::{AbortHandle, JoinError};
 use tokio::time::Instant;
 use tracing::Span;
 
-use super::AsyncCacheLoader;
+use super::loader::AsyncCacheLoader;
 use crate::clock::tokio_now;
 use crate::context::CacheContext;
 use crate::error::BoxError;

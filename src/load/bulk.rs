@@ -1,34 +1,295 @@
-//! Calls for many keys: `get_all` and its kin.
+//! Many keys at once: `get_all` and its kin, and calling a bulk loader.
 
 use std::sync::Arc;
 
+use futures::channel::oneshot;
 use futures::stream::{FuturesUnordered, StreamExt};
 
-use super::Loads;
-use super::dispatch::BulkCalls;
-use super::pending::{Pending, Step};
-use crate::error::{BoxError, catch};
-use crate::shared_tier::Purpose;
-use crate::store::{
-    Key, KeyHash, KeyIndex, Outcome, ReadKind, Reader, Request, Start, Value, WakeOnDrop,
-};
+use super::batch::Batch;
+use super::call::Order;
+use super::driver::{Attempt, BulkLoader, Driver, Loader, OpenBatch, Source, Tickets, Work};
+use super::loader::AsyncBulkCacheLoader;
+use super::window::{Admission, Departure, Window};
+use crate::error::{BoxError, Error, catch};
+use crate::flight::{Claim, Pending, Request, claim};
+use crate::jobs::{Edge, Job, JobSet, Purpose};
+use crate::key::{Key, KeyHash, KeyIndex, Value};
+use crate::outcome::{Outcome, ReadKind, Reader};
+use crate::store::{Moment, Store};
 
 /// Each distinct key of a call, in order, with its outcome.
 pub(crate) type Outcomes<K, V> =
     std::iter::Zip<std::vec::IntoIter<K>, std::vec::IntoIter<Outcome<V>>>;
 
-/// The distinct keys of a call, in order, each with what it waits for.
-struct Lookups<K, V> {
+/// With [`ReadKind::Refresh`] it reloads every key, whatever its age.
+pub(crate) async fn get_all<K: Key, V: Value>(
+    driver: &Arc<Driver<K, V>>,
     keys: Vec<K>,
-    pending: Vec<Pending<K, V>>,
-    /// The bulk calls that it started. They may yet store keys that nobody asked for.
-    calls: BulkCalls,
+    kind: ReadKind,
+) -> Outcomes<K, V> {
+    let purpose = Reader::new(kind).purpose();
+    let claims = Claims::new(&driver.store, keys, kind, &mut |requests, order| {
+        let ended = driver.is_bulk().then(|| CallsEnded::watch(order));
+        driver.dispatch(requests, Source::Loader, order.clone());
+        ended
+    });
+    claims.wait(|request| driver.lead(request, purpose)).await
 }
 
-impl<K: Key, V: Value> Lookups<K, V> {
-    /// `load` is called for a key whose flight this call has to take over.
-    async fn wait(mut self, mut load: impl FnMut(Start<K, V>) -> Pending<K, V>) -> Outcomes<K, V> {
-        // A waiter that can be given a flight has to be polled at once, so these go first, together.
+pub(crate) async fn get_all_with<K: Key, V: Value, Fut, Pairs>(
+    driver: &Arc<Driver<K, V>>,
+    keys: Vec<K>,
+    load: impl FnOnce(Vec<K>) -> Fut,
+) -> Outcomes<K, V>
+where
+    Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
+    Pairs: IntoIterator<Item = (K, V)>,
+{
+    let mut load = Some(load);
+    let claims = Claims::new(
+        &driver.store,
+        keys,
+        ReadKind::GetOnce,
+        &mut |requests, order| {
+            let ended = CallsEnded::watch(order);
+            dispatch_to_closure(driver, requests, order.clone(), load.take()?);
+            Some(ended)
+        },
+    );
+    let take_over = |request: Request<K, V>| match load.take() {
+        Some(load) => {
+            let (pending, context) = (request.ticket.pending(), &driver.store.context);
+            dispatch_to_closure(
+                driver,
+                vec![request],
+                Order::new(context, Purpose::Miss),
+                load,
+            );
+            pending
+        }
+        None => driver.lead(request, Purpose::Miss),
+    };
+    claims.wait(take_over).await
+}
+
+/// The closure of `get_all_with` may borrow from a caller who may leave, so it runs now. Its future is
+/// polled only if the shared tier cannot answer every key.
+fn dispatch_to_closure<K: Key, V: Value, Fut, Pairs>(
+    driver: &Arc<Driver<K, V>>,
+    requests: Vec<Request<K, V>>,
+    order: Order,
+    load: impl FnOnce(Vec<K>) -> Fut,
+) where
+    Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
+    Pairs: IntoIterator<Item = (K, V)>,
+{
+    // The closure may read the source at once, so the batch has begun before it is called.
+    let (store, began) = (driver.store.clone(), driver.store.moment(false));
+    let keys = || requests.iter().map(|request| request.key.clone()).collect();
+    match catch(|| load(keys())) {
+        Ok(pairs) => {
+            let prepare = move |requests| {
+                let (batch, tickets) = open_batch(store, requests, began, None);
+                let work = Work::for_batch(Box::pin(async move {
+                    batch.complete_all(pairs.await?);
+                    Ok(None)
+                }));
+                Some(Attempt { work, tickets })
+            };
+            driver.dispatch(requests, Source::Given(Box::new(prepare)), order);
+        }
+        Err(panic) => (requests.into_iter()).for_each(|it| it.ticket.answer(Err(panic.clone()))),
+    }
+}
+
+/// A batch of `requests`, and the driver's hold on it. Its job is in `calls` until it has ended.
+fn open_batch<K: Key, V: Value>(
+    store: Arc<Store<K, V>>,
+    requests: Vec<Request<K, V>>,
+    began: Moment,
+    calls: Option<&JobSet>,
+) -> (Arc<Batch<K, V>>, Tickets<K, V>) {
+    let job = Job::new();
+    let batch = Arc::new(Batch::new(store, requests, &job, began));
+    let hold = BatchHold {
+        batch: batch.clone(),
+        _membership: calls.map(|calls| calls.insert(&job)),
+        job,
+    };
+    (batch, Tickets::Batch(Box::new(hold)))
+}
+
+struct BatchHold<K, V> {
+    batch: Arc<Batch<K, V>>,
+    job: Job,
+    _membership: Option<Edge>,
+}
+
+impl<K: Key, V: Value> OpenBatch<K, V> for BatchHold<K, V> {
+    fn store(&self) -> &Store<K, V> {
+        &self.batch.store
+    }
+
+    fn job(&self) -> &Job {
+        &self.job
+    }
+
+    fn key_count(&self) -> usize {
+        self.batch.keys().len()
+    }
+
+    fn conclude(self: Box<Self>, result: Result<(), Error>) {
+        self.batch.conclude(result);
+    }
+}
+
+/// The bulk loader that a cache was built with. It is boxed, so that two loaders for one cache type
+/// share this code.
+struct UsersLoader<K, V> {
+    loader: Arc<dyn AsyncBulkCacheLoader<K, V>>,
+    store: Arc<Store<K, V>>,
+    window: Option<Arc<Window<Request<K, V>>>>,
+}
+
+pub(crate) fn bulk_loader<K: Key, V: Value>(
+    store: &Arc<Store<K, V>>,
+    loader: Arc<dyn AsyncBulkCacheLoader<K, V>>,
+) -> Loader<K, V> {
+    Loader::Bulk(Box::new(UsersLoader {
+        loader,
+        store: store.clone(),
+        window: Window::new(&store.context),
+    }))
+}
+
+impl<K: Key, V: Value> BulkLoader<K, V> for UsersLoader<K, V> {
+    fn prepare(&self, requests: Vec<Request<K, V>>) -> Attempt<K, V> {
+        let (store, loader) = (self.store.clone(), self.loader.clone());
+        let calls = self.window.as_ref().map(|window| &window.calls);
+        let (batch, tickets) = open_batch(store, requests, self.store.moment(false), calls);
+        let load = async move { (*loader).load_all(&batch).await.map(|()| None) };
+        let work = Work::for_batch(Box::pin(load));
+        Attempt { work, tickets }
+    }
+
+    fn hold_back(&self, driver: &Arc<Driver<K, V>>, miss: Request<K, V>) -> Option<Request<K, V>> {
+        let Some(window) = self.window.as_ref().filter(|window| window.admits_caller()) else {
+            return Some(miss);
+        };
+        match window.add(miss) {
+            Admission::Joined => {}
+            Admission::Filled(departure) => depart(driver, departure),
+            Admission::Opened(timer) => {
+                let owner = driver.clone();
+                driver.store.context.spawner.spawn(async move {
+                    if let Some(departure) = timer.wait().await {
+                        depart(&owner, departure);
+                    }
+                });
+            }
+        }
+        None
+    }
+}
+
+/// Dispatches the misses that a window has gathered.
+fn depart<K: Key, V: Value>(driver: &Arc<Driver<K, V>>, departure: Departure<Request<K, V>>) {
+    // A key that was invalidated and missed again has two flights, but a call names it once.
+    // So its first request goes into the first call, its second into the second, and so on.
+    let mut calls: Vec<(KeyIndex, Vec<Request<K, V>>)> = Vec::new();
+    for request in departure.misses {
+        let probe = (driver.store.keys).probe_hashed(&request.key, request.ticket.hash());
+        let repeats = calls.partition_point(|(index, requests)| {
+            (index.find(&probe, |position| &requests[position].key)).is_some()
+        });
+        if repeats == calls.len() {
+            calls.push(Default::default());
+        }
+        let (index, requests) = &mut calls[repeats];
+        index.insert(probe.hash, requests.len());
+        requests.push(request);
+    }
+    for (_, requests) in calls {
+        driver.dispatch(requests, Source::Loader, departure.order.clone());
+    }
+}
+
+/// The end of the bulk calls that one read has started. They may yet store keys that nobody asked for.
+struct CallsEnded {
+    ended: oneshot::Receiver<()>,
+    calls: Option<JobSet>,
+}
+
+impl CallsEnded {
+    fn watch(order: &mut Order) -> Self {
+        let (sender, ended) = oneshot::channel();
+        order.token = Some(Arc::new(sender));
+        order.calls = Job::is_current().then(JobSet::default);
+        let calls = order.calls.clone();
+        Self { ended, calls }
+    }
+
+    async fn wait(self) {
+        // If that wait would be a cycle, the caller has its own keys and can do without it.
+        if let Ok(_edge) = self.calls.as_ref().map(JobSet::wait_for).transpose() {
+            let _ = self.ended.await;
+        }
+    }
+}
+
+/// The distinct keys of a read, in order, each with what it waits for.
+struct Claims<K, V> {
+    keys: Vec<K>,
+    pending: Vec<Pending<K, V>>,
+    calls: Option<CallsEnded>,
+}
+
+/// Starts the loads of the keys that a read has found neither cached nor loading.
+type LoadLeftovers<'a, K, V> = dyn FnMut(Vec<Request<K, V>>, &mut Order) -> Option<CallsEnded> + 'a;
+
+impl<K: Key, V: Value> Claims<K, V> {
+    fn new(
+        store: &Arc<Store<K, V>>,
+        keys: Vec<K>,
+        kind: ReadKind,
+        load: &mut LoadLeftovers<'_, K, V>,
+    ) -> Self {
+        let (reader, mut bell) = (Reader::new(kind), store.context.alarm.reload_bell());
+        let mut order = Order::new(&store.context, reader.purpose());
+        let (keys, hashes) = distinct(store, keys);
+        let (mut leftovers, mut pending) = (Vec::new(), Vec::with_capacity(keys.len()));
+        for (key, hash) in keys.iter().zip(hashes) {
+            let probe = store.keys.probe_hashed(key, hash);
+            let hit = || (kind != ReadKind::Refresh).then(|| store.hit(&probe).ok())?;
+            pending.push(match catch(hit) {
+                Ok(Some(value)) => Pending::Ready(Outcome::Found(value)),
+                Err(panic) => Pending::Ready(Outcome::Failed(panic)),
+                Ok(None) => match claim(store, &probe, &reader, &mut bell.is_wanted) {
+                    Claim::Follow(pending) => pending,
+                    Claim::Lead(request) => {
+                        let request = request.into_owned();
+                        let pending = request.ticket.pending();
+                        leftovers.push(request);
+                        pending
+                    }
+                },
+            });
+        }
+        let calls = (!leftovers.is_empty()).then(|| load(leftovers, &mut order));
+        let calls = calls.flatten();
+        Self {
+            keys,
+            pending,
+            calls,
+        }
+    }
+
+    /// `load` is called for a key whose flight this read has to take over.
+    async fn wait(
+        mut self,
+        mut load: impl FnMut(Request<K, V>) -> Pending<K, V>,
+    ) -> Outcomes<K, V> {
+        // A waiter that can be offered a flight has to be polled at once, so these go first, together.
         let watch =
             |position, pending: Pending<K, V>| async move { (position, pending.step().await) };
         let mut watching = FuturesUnordered::new();
@@ -40,131 +301,42 @@ impl<K: Key, V: Value> Lookups<K, V> {
         }
         while let Some((position, step)) = watching.next().await {
             match step {
-                Step::Load(start) => watching.push(watch(position, load(start))),
-                Step::Done(outcome) => {
+                Err(request) => watching.push(watch(position, load(request))),
+                Ok(outcome) => {
                     // A caller who has stopped waiting for a slow key must not wait for its call.
-                    if let Outcome::Fallback(..) = outcome {
-                        self.calls.clear();
-                    }
+                    self.calls
+                        .take_if(|_| matches!(outcome, Outcome::Fallback(..)));
                     self.pending[position] = Pending::Ready(outcome);
                 }
             }
         }
-
         let mut outcomes = Vec::with_capacity(self.pending.len());
         for pending in self.pending {
             outcomes.push(match pending {
                 Pending::Ready(outcome) => outcome,
-                waiting => waiting.outcome(&mut load).await,
+                Pending::Waiting(waiter) => waiter.await,
+                Pending::Watching(_) => unreachable!("those were awaited above"),
             });
         }
-        for call in self.calls {
-            // If that wait would be a cycle, the caller has its own keys and can do without it.
-            if let Ok(call) = call.wait() {
-                let _ = call.await;
-            }
+        if let Some(calls) = self.calls {
+            calls.wait().await;
         }
         self.keys.into_iter().zip(outcomes)
     }
 }
 
-impl<K: Key, V: Value> Loads<K, V> {
-    /// With `Purpose::Refresh` it reloads every key, whatever its age.
-    pub(crate) async fn get_all(
-        self: &Arc<Self>,
-        keys: Vec<K>,
-        purpose: Purpose,
-    ) -> Outcomes<K, V> {
-        let kind = match purpose {
-            Purpose::Miss => ReadKind::Get,
-            _ => ReadKind::Refresh,
-        };
-        let lookups = {
-            let info = self.call_info(purpose);
-            self.look_up_all(keys, kind, &mut |requests| self.dispatch(requests, &info))
-        };
-        lookups.wait(|start| self.load(start, purpose)).await
-    }
-
-    pub(crate) async fn get_all_with<Fut, Pairs>(
-        self: &Arc<Self>,
-        keys: Vec<K>,
-        load: impl FnOnce(Vec<K>) -> Fut,
-    ) -> Outcomes<K, V>
-    where
-        Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
-        Pairs: IntoIterator<Item = (K, V)>,
-    {
-        let mut load = Some(load);
-        let lookups = self.look_up_all(keys, ReadKind::GetOnce, &mut |requests| {
-            let load = load.take().expect("the leftovers are loaded once");
-            self.dispatch_to_closure(requests, load)
-        });
-        let take_over = |start| match load.take() {
-            Some(load) => {
-                let impatient = self.impatient_waiter(&start);
-                let (pending, request) = self.request(start);
-                self.dispatch_to_closure(vec![request], load);
-                Self::until_slow(pending, impatient)
-            }
-            None => self.load(start, Purpose::Miss),
-        };
-        lookups.wait(take_over).await
-    }
-
-    /// Looks up each distinct key, and calls `load` with the leftovers, if there are any.
-    fn look_up_all(
-        &self,
-        keys: Vec<K>,
-        kind: ReadKind,
-        load: &mut dyn FnMut(Vec<Request<K, V>>) -> BulkCalls,
-    ) -> Lookups<K, V> {
-        let mut wake = WakeOnDrop::new(&self.context.alarm);
-        let (keys, hashes) = self.distinct(keys);
-        let mut leftovers = Vec::new();
-        let mut pending = Vec::with_capacity(keys.len());
-        for (key, hash) in keys.iter().zip(hashes) {
-            let probe = self.store.keys.probe_hashed(key, hash);
-            let hit = || (kind != ReadKind::Refresh).then(|| self.store.quick_hit(&probe))?;
-            let found = match catch(hit) {
-                Ok(Some(value)) => {
-                    pending.push(Pending::Ready(Outcome::Found(value)));
-                    continue;
-                }
-                Ok(None) => self.look_up(&probe, Reader::new(kind), &mut wake),
-                Err(panic) => Ok(Pending::Ready(Outcome::Failed(panic))),
-            };
-            pending.push(found.unwrap_or_else(|start| {
-                let impatient = self.impatient_waiter(&start);
-                let (pending, request) = self.request(start);
-                leftovers.push(request);
-                Self::until_slow(pending, impatient)
-            }));
-        }
-        let calls = match leftovers.is_empty() {
-            true => Vec::new(),
-            false => load(leftovers),
-        };
-        Lookups {
-            keys,
-            pending,
-            calls,
+fn distinct<K: Key, V>(store: &Store<K, V>, given: Vec<K>) -> (Vec<K>, Vec<KeyHash>) {
+    let count = given.len();
+    let (mut keys, mut hashes) = (Vec::with_capacity(count), Vec::with_capacity(count));
+    let mut seen = KeyIndex::with_capacity(count);
+    for key in given {
+        let probe = store.keys.probe(&key);
+        if seen.find(&probe, |position| &keys[position]).is_none() {
+            seen.insert(probe.hash, keys.len());
+            hashes.push(probe.hash);
+            store.segments.of(probe.hash).prefetch(probe.hash);
+            keys.push(key);
         }
     }
-
-    fn distinct(&self, given: Vec<K>) -> (Vec<K>, Vec<KeyHash>) {
-        let count = given.len();
-        let (mut keys, mut hashes) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        let mut seen = KeyIndex::with_capacity(count);
-        for key in given {
-            let probe = self.store.keys.probe(&key);
-            if seen.find(&probe, |position| &keys[position]).is_none() {
-                seen.insert(probe.hash, keys.len());
-                hashes.push(probe.hash);
-                self.store.prefetch(probe.hash);
-                keys.push(key);
-            }
-        }
-        (keys, hashes)
-    }
+    (keys, hashes)
 }

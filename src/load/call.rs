@@ -1,186 +1,346 @@
-//! One call of a loader. The parts that do not depend on its types are in [`supervise`](super::supervise).
+//! What surrounds every call of a source: its permit, job, span, timeout and statistics.
 //!
-//! A call gets its first poll on the caller's thread where it can, so a loader that is ready at once
-//! costs no task. Otherwise it moves to a task of its own, which no caller can cancel or stall.
+//! None of it depends on the key or value type, so it is compiled once.
 
+use std::any::Any;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::Poll;
 
-use futures::future::BoxFuture;
+use futures::future::{Either, select};
 use tokio::time::Instant;
-use tracing::Span;
+use tracing::level_filters::LevelFilter;
+use tracing::{Level, Span};
 
-use super::background::BackgroundCall;
-use super::supervise::{Supervisor, Task};
-use super::{CallerCall, Loads};
-use crate::clock::tokio_now;
-use crate::error::{BoxError, Error, ErrorKind};
-use crate::jobs::Job;
-use crate::shared_tier::Purpose;
-use crate::store::{Key, Value};
+use super::blocking::set_cutoff;
+use crate::clock::{Nanos, tokio_now};
+use crate::context::CacheContext;
+use crate::error::{BoxError, Error, ErrorKind, catch};
+use crate::jobs::{CallEnd, Edge, Job, JobSet, Limiter, Permit, Purpose};
+use crate::stats::Counter;
+use crate::util::log::{self, enter, log_warning};
 
-pub(super) type Work<T> = BoxFuture<'static, Result<T, BoxError>>;
-
-/// Why, when and for whom a load was asked for.
+/// Why, when and for whom some keys were asked for. It can lead to several calls.
 #[derive(Clone)]
-pub(super) struct CallInfo {
+pub(super) struct Order {
     pub purpose: Purpose,
-    /// The spans of those who asked, if that was somewhere else than here.
+    /// When `load_timeout` began to run, if there is one.
+    pub asked_at: Option<Instant>,
+    /// The spans of those who asked, if that was somewhere else than where the call is made.
     pub askers: Vec<Span>,
     /// The span of the call, if it has been made already.
     pub span: Option<Span>,
-    /// Only set if there is a timeout.
-    pub asked_at: Option<Instant>,
+    /// The job of each call joins these, for an asker that is a job and may wait for them all.
+    pub calls: Option<JobSet>,
+    /// Kept until the last call has ended, which its destructor can make known.
+    pub token: Option<Arc<dyn Any + Send + Sync>>,
+    /// The asker blocks its thread, which may be the one that drives Tokio's timers.
+    pub is_blocking: bool,
+    pub skips_tier: bool,
 }
 
-impl CallInfo {
-    #[inline]
-    fn span(&self, cache: &str, keys: usize) -> Span {
-        if let Some(span) = &self.span {
-            return span.clone();
-        }
-        let Some((first, others)) = self.askers.split_first() else {
-            return self.span_here(cache, keys);
-        };
-        let span = first.in_scope(|| self.span_here(cache, keys).or_current());
-        for other in others {
-            span.follows_from(other);
-        }
-        span
-    }
-
-    #[inline]
-    fn span_here(&self, cache: &str, keys: usize) -> Span {
-        match self.purpose {
-            Purpose::Miss => tracing::info_span!("load", cache, keys),
-            Purpose::Refresh | Purpose::Background => tracing::info_span!("refresh", cache, keys),
-        }
-    }
-}
-
-pub(super) struct Call<T> {
-    supervisor: Supervisor,
-    work: Work<T>,
-}
-
-impl<K: Key, V: Value> Loads<K, V> {
-    #[inline]
-    pub(super) fn call_info(&self, purpose: Purpose) -> CallInfo {
-        CallInfo {
+impl Order {
+    pub(super) fn new(context: &CacheContext, purpose: Purpose) -> Self {
+        Self {
             purpose,
+            asked_at: context.settings.load_timeout.map(|_| tokio_now()),
             askers: Vec::new(),
             span: None,
-            asked_at: self.context.settings.load_timeout.map(|_| tokio_now()),
+            calls: None,
+            token: None,
+            is_blocking: false,
+            skips_tier: false,
         }
     }
 
-    #[inline]
-    pub(super) fn call<T>(&self, info: &CallInfo, job: Job, keys: usize, work: Work<T>) -> Call<T> {
-        let span = crate::util::log::span(|| info.span(self.context.settings.label(), keys));
-        Call {
-            supervisor: Supervisor::new(job, info.purpose, span, info.asked_at),
-            work,
+    fn span(&self, cache: &str, keys: usize) -> Span {
+        let here = || span_for(self.purpose, cache, keys);
+        match (&self.span, self.askers.split_first()) {
+            (Some(span), _) => span.clone(),
+            (None, None) => here(),
+            (None, Some((first, others))) => {
+                let span = first.in_scope(|| here().or_current());
+                others.iter().for_each(|other| _ = span.follows_from(other));
+                span
+            }
         }
-    }
-
-    /// Begins a load that the caller runs itself. `job` owns the flight, and has not started or queued.
-    #[inline]
-    pub(crate) fn call_in_caller(&self, job: Job) -> CallerCall<'_> {
-        CallerCall::begin(&self.context, self.limiter.as_ref(), job)
-    }
-
-    /// Sees a call through, here or on a task. If the task dies, `conclude` is dropped uncalled.
-    pub(super) fn run<T: Send + 'static>(
-        self: &Arc<Self>,
-        mut call: Call<T>,
-        conclude: impl FnOnce(Result<T, Error>) + Send + 'static,
-    ) {
-        // It may have been held up by a batch window or the shared tier.
-        if let Some(reason) = call.supervisor.too_late(&self.context) {
-            call.supervisor.record(&self.context, false);
-            return end(call, || conclude(Err(Error::new(reason))));
-        }
-        match self.try_here(&mut call) {
-            Poll::Ready(result) => end(call, || conclude(result)),
-            Poll::Pending => self.spawn(call, conclude),
-        }
-    }
-
-    /// Polls a call once, unless it has to queue or to run elsewhere.
-    #[inline]
-    pub(super) fn try_here<T>(&self, call: &mut Call<T>) -> Poll<Result<T, Error>> {
-        let Call { supervisor, work } = call;
-        if !supervisor.may_start_here(&self.context) {
-            return Poll::Pending;
-        }
-        let (mut output, cx) = (None, &mut Context::from_waker(Waker::noop()));
-        let result =
-            ready!(supervisor.poll(&self.context, &mut || poll_into(work, &mut output, cx)));
-        supervisor.record(&self.context, result.is_ok());
-        Poll::Ready(with_output(result, output))
-    }
-
-    /// Moves a call to a task. If the queue refuses it, `conclude` is called at once.
-    pub(super) fn spawn<T: Send + 'static>(
-        self: &Arc<Self>,
-        Call { supervisor, work }: Call<T>,
-        conclude: impl FnOnce(Result<T, Error>) + Send + 'static,
-    ) {
-        let background = (self.limiter.is_some() && supervisor.purpose() == Purpose::Background)
-            .then(|| BackgroundCall::new(self));
-        let task = Box::new(TypedTask {
-            work: Some(work),
-            output: None,
-            conclude: move |result| {
-                conclude(result);
-                drop(background);
-            },
-        });
-        supervisor.spawn(&self.context, self.limiter.as_ref(), task);
     }
 }
 
-/// Drops the loader's future, and all that it holds, before anybody hears the result.
 #[inline]
-pub(super) fn end<T, R>(call: Call<T>, conclude: impl FnOnce() -> R) -> R {
-    call.supervisor.end(|| drop(call.work), conclude)
+fn span_for(purpose: Purpose, cache: &str, keys: usize) -> Span {
+    match purpose {
+        Purpose::Miss | Purpose::InCaller => tracing::info_span!("load", cache, keys),
+        Purpose::Refresh | Purpose::Reload => tracing::info_span!("refresh", cache, keys),
+    }
 }
 
-struct TypedTask<T, F> {
-    work: Option<Work<T>>,
-    output: Option<T>,
-    conclude: F,
+/// One call of a source. Dropping it gives up its permit, or its place in the queue.
+pub(super) struct Call {
+    asked_at: Option<Instant>,
+    /// When the source was first polled. It is zero if there are no statistics to record that in.
+    started_at: Option<Nanos>,
+    purpose: Purpose,
+    /// Only a call that is traced, is under a limit or is inside another load has this.
+    ties: Option<Box<Ties>>,
 }
 
-impl<T: Send, F: FnOnce(Result<T, Error>) + Send> Task for TypedTask<T, F> {
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        match &mut self.work {
-            Some(work) => poll_into(work, &mut self.output, cx),
-            None => Poll::Pending,
+#[derive(Default)]
+struct Ties {
+    span: Option<Span>,
+    permit: Option<Permit>,
+    /// From the job, or the set of jobs, that waits for this one.
+    edge: Option<Edge>,
+    _token: Option<Arc<dyn Any + Send + Sync>>,
+}
+
+impl Ties {
+    #[inline(never)]
+    fn for_span(make: &dyn Fn() -> Span) -> Option<Box<Self>> {
+        let span = Some(log::span(make)).filter(|span| !span.is_disabled())?;
+        Some(Box::new(Self {
+            span: Some(span),
+            ..Self::default()
+        }))
+    }
+}
+
+impl Call {
+    /// A call for one key that was asked for here and now.
+    #[inline(always)]
+    pub(super) fn new(context: &CacheContext, purpose: Purpose) -> Self {
+        let mut call = Self {
+            asked_at: context.settings.load_timeout.map(|_| tokio_now()),
+            started_at: None,
+            purpose,
+            ties: None,
+        };
+        if LevelFilter::current() >= Level::INFO {
+            call.ties = Ties::for_span(&|| span_for(purpose, context.settings.label(), 1));
+        }
+        call
+    }
+
+    /// A call for `keys` of an order's keys, to be run as `job`, which has not started.
+    pub(super) fn for_order(context: &CacheContext, order: &Order, job: &Job, keys: usize) -> Self {
+        let mut ties = Ties::for_span(&|| order.span(context.settings.label(), keys));
+        if order.calls.is_some() || order.token.is_some() {
+            let ties = ties.get_or_insert_default();
+            ties.edge = order.calls.as_ref().map(|calls| calls.insert(job));
+            ties._token = order.token.clone();
+        }
+        Self {
+            asked_at: order.asked_at,
+            started_at: None,
+            purpose: order.purpose,
+            ties,
         }
     }
 
-    fn drop_future(&mut self) {
-        drop(self.work.take());
+    /// Notes that the calling job, if there is one, waits for `job`, which waits for nothing yet.
+    #[inline]
+    pub(super) fn nest_in_current_job(&mut self, job: &Job) {
+        if let Some(caller) = Job::current() {
+            self.ties.get_or_insert_default().edge = Some(Edge::unchecked(&caller, job));
+        }
     }
 
-    fn conclude(self: Box<Self>, result: Result<(), Error>) {
-        (self.conclude)(with_output(result, self.output));
+    /// Gets the call ready to go on in a task. If its own span is filtered out, the loader's events
+    /// still belong to the caller's.
+    pub(super) fn adopt_current_span(&mut self) {
+        if self.span().is_none() && LevelFilter::current() != LevelFilter::OFF {
+            let current = Some(log::span(Span::current)).filter(|span| !span.is_disabled());
+            if current.is_some() {
+                self.ties.get_or_insert_default().span = current;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn span(&self) -> Option<&Span> {
+        self.ties.as_ref()?.span.as_ref()
+    }
+
+    /// Whether the source may have its first poll on this thread. A load within a load always gets a
+    /// task, so that a long chain of them cannot overflow the stack.
+    #[inline]
+    pub(super) fn may_start_here(context: &CacheContext) -> bool {
+        context.settings.max_concurrent_loads.is_none()
+            && !Job::is_current()
+            && context.spawner.may_poll_here()
+    }
+
+    /// Takes a permit or joins the queue now, so that the order of calls does not depend on when their
+    /// tasks are first polled. It fails if the queue is full.
+    pub(super) fn join_queue(
+        &mut self,
+        context: &CacheContext,
+        limiter: Option<&Arc<Limiter>>,
+        (job, is_blocking): (&Job, bool),
+    ) -> Result<(), Error> {
+        let Some(limiter) = limiter else {
+            return Ok(());
+        };
+        let deadline = (self.deadline(context)).filter(|_| self.purpose != Purpose::InCaller);
+        let permit = limiter.enqueue(job, self.purpose, deadline, is_blocking);
+        let permit = permit.inspect_err(|_| context.stats.add(Counter::LoadsRefused, 1))?;
+        self.ties.get_or_insert_default().permit = Some(permit);
+        Ok(())
+    }
+
+    pub(super) async fn wait_for_permit(&mut self) {
+        if let Some(permit) = self.ties.as_mut().and_then(|ties| ties.permit.as_mut()) {
+            poll_fn(|cx| permit.poll_admitted(cx)).await;
+        }
+    }
+
+    /// Fails if it is too late for the call to begin. It asks the clock, since a timer may be late.
+    pub(super) fn check_in_time(&self, context: &CacheContext) -> Result<(), Error> {
+        // A timeout of zero still allows a loader that is ready at once.
+        let is_overdue = |deadline| deadline <= tokio_now() && self.asked_at != Some(deadline);
+        match self.started_at {
+            None if context.shutdown.is_closed() => Err(Error::new(ErrorKind::Shutdown)),
+            None if self.deadline(context).is_some_and(is_overdue) => {
+                Err(Error::new(ErrorKind::TimedOut))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn asked_at(&self) -> Option<Instant> {
+        self.asked_at
+    }
+
+    fn deadline(&self, context: &CacheContext) -> Option<Instant> {
+        self.asked_at?.checked_add(context.settings.load_timeout?)
+    }
+
+    /// Runs some of the source's code in the call's span. A panic passes through.
+    #[inline(always)]
+    pub(super) fn enter<T>(&mut self, context: &CacheContext, code: impl FnOnce() -> T) -> T {
+        if self.started_at.is_none() {
+            let is_timed = context.stats.is_enabled();
+            self.started_at = Some(if is_timed { context.timeline.now() } else { 0 });
+        }
+        let _entered = self.span().map(enter);
+        code()
+    }
+
+    /// Like [`enter`](Self::enter), but a panic that passes through ends the call as a failure.
+    #[inline]
+    pub(super) fn enter_or_fail<T>(
+        &mut self,
+        context: &CacheContext,
+        code: impl FnOnce() -> T,
+    ) -> T {
+        catch_unwind(AssertUnwindSafe(|| self.enter(context, code))).unwrap_or_else(|panic| {
+            self.end(context, Some(ErrorKind::Panicked));
+            resume_unwind(panic)
+        })
+    }
+
+    /// Polls a loader, and turns its failure or its panic into an error.
+    #[inline(always)]
+    pub(super) fn poll<T>(
+        &mut self,
+        context: &CacheContext,
+        poll_loader: impl FnOnce() -> Poll<Result<T, BoxError>>,
+    ) -> Poll<Result<T, Error>> {
+        let poll = catch(|| self.enter(context, poll_loader));
+        poll?.map_err(|cause| Error::caused_by(ErrorKind::Load, cause))
+    }
+
+    /// Tells a blocking loader that has just been polled when it is too late for it to begin.
+    #[inline]
+    pub(super) fn set_cutoff(&self, context: &Arc<CacheContext>, job: &Job) {
+        set_cutoff(job, context, || self.deadline(context));
+    }
+
+    /// Counts a call that has ended, and gives up its permit.
+    #[inline(always)]
+    pub(super) fn end(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
+        if context.stats.is_enabled() || self.ties.is_some() {
+            self.count_and_release(context, failure);
+        }
+    }
+
+    fn count_and_release(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
+        let stats = &context.stats;
+        stats.add(
+            failure.map_or(Counter::LoadSuccesses, |_| Counter::LoadFailures),
+            1,
+        );
+        if let Some(started_at) = self.started_at.filter(|_| stats.is_enabled()) {
+            let elapsed = context.timeline.now().saturating_sub(started_at);
+            stats.add(Counter::LoadNanos, elapsed);
+        }
+        if let Some(permit) = self.ties.as_mut().and_then(|ties| ties.permit.take()) {
+            permit.release(match (failure, self.started_at) {
+                // The queue's estimates are for the calls that it can pass over.
+                _ if self.purpose == Purpose::InCaller => CallEnd::Other,
+                (None, _) => CallEnd::Succeeded,
+                (Some(ErrorKind::TimedOut), Some(_)) => CallEnd::TimedOut,
+                (Some(ErrorKind::TimedOut), None) => {
+                    stats.add(Counter::LoadsPassedOver, 1);
+                    CallEnd::Other
+                }
+                _ => CallEnd::Other,
+            });
+        }
+    }
+
+    /// Drops the loader's future, and all that it holds, before anybody hears the result.
+    #[inline(always)]
+    pub(super) fn drop_loader<F>(&self, future: F) {
+        if let Err(error) = self.in_span(|| catch(|| drop(future))) {
+            warn_of_drop(&error);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn in_span<T>(&self, code: impl FnOnce() -> T) -> T {
+        let _entered = self.span().map(enter);
+        code()
     }
 }
 
-/// Polls `work`, and puts its value aside, so that the supervisor need not know the value's type.
-#[inline]
-fn poll_into<T>(
-    work: &mut Work<T>,
-    output: &mut Option<T>,
-    cx: &mut Context<'_>,
-) -> Poll<Result<(), BoxError>> {
-    work.as_mut().poll(cx).map_ok(|value| *output = Some(value))
+#[cold]
+fn warn_of_drop(error: &Error) {
+    log_warning!(%error, "a loader's future panicked as it was dropped");
 }
 
-/// Undoes [`poll_into`], which always leaves an output after `Ok`.
-#[inline]
-fn with_output<T>(result: Result<(), Error>, output: Option<T>) -> Result<T, Error> {
-    result.and_then(|()| output.ok_or_else(|| Error::new(ErrorKind::Shutdown)))
+/// Cuts `work` short once `load_timeout` has passed since `asked_at`, or the cache has been dropped.
+pub(super) async fn within_limits<T>(
+    context: &CacheContext,
+    asked_at: Option<Instant>,
+    work: Pin<&mut (dyn Future<Output = Result<T, Error>> + Send + '_)>,
+) -> Result<T, Error> {
+    match select(work, pin!(cut_off(context, asked_at))).await {
+        Either::Left((result, _)) => result,
+        Either::Right((reason, _)) => Err(Error::new(reason)),
+    }
+}
+
+async fn cut_off(context: &CacheContext, asked_at: Option<Instant>) -> ErrorKind {
+    match select(
+        pin!(context.overdue(asked_at)),
+        pin!(context.shutdown.closed()),
+    )
+    .await
+    {
+        Either::Left(_) => ErrorKind::TimedOut,
+        Either::Right(_) => ErrorKind::Shutdown,
+    }
+}
+
+/// Ends the first poll of a load, which is its caller's, so that the rest happens in a task. It wakes
+/// nobody, since a task that is spawned is polled anyway.
+pub(super) fn leave_caller() -> impl Future<Output = ()> {
+    let mut has_left = false;
+    poll_fn(move |_| match std::mem::replace(&mut has_left, true) {
+        true => Poll::Ready(()),
+        false => Poll::Pending,
+    })
 }

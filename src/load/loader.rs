@@ -1,12 +1,20 @@
-//! The loader traits, and their implementations for closures and `Arc`.
+//! The loader traits, and their implementations for closures of various shapes and for `Arc`.
 
 use std::hash::Hash;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures::future::{BoxFuture, TryFutureExt};
 
-use super::Batch;
+use super::batch::Batch;
 use crate::error::BoxError;
+
+/// The future of a load that borrows nothing.
+pub(crate) type Fetch<V> = BoxFuture<'static, Result<Option<V>, BoxError>>;
+
+/// Other crates cannot name this, so they can neither call nor implement a method that takes it.
+#[derive(Debug)]
+pub struct Sealed;
 
 /// Fetches the value for one key.
 ///
@@ -57,6 +65,13 @@ where
     async fn reload(&self, key: &K, old: &V) -> Result<Option<V>, BoxError> {
         let _ = old;
         self.load(key).await
+    }
+
+    /// Not public API. A closure's future borrows nothing, so the cache need not wrap it in another
+    /// that owns the key and the loader. Any other loader gives the key back.
+    #[doc(hidden)]
+    fn load_owned(&self, key: K, _: Sealed) -> Result<Fetch<V>, K> {
+        Err(key)
     }
 }
 
@@ -113,6 +128,40 @@ where
     async fn load(&self, key: &K) -> Result<Option<V>, BoxError> {
         self(key.clone()).await.map(Some)
     }
+
+    fn load_owned(&self, key: K, _: Sealed) -> Result<Fetch<V>, K> {
+        Ok(fetch_with(self, key))
+    }
+}
+
+/// A closure that loads. With its future as an associated type, the compiler can tell that the future
+/// of a `'static` closure is `'static` too.
+trait LoadFn<K> {
+    type Found;
+    type Future: Future<Output = Result<Self::Found, BoxError>> + Send;
+
+    fn start(&self, key: K) -> Self::Future;
+}
+
+impl<K, T, F, Fut> LoadFn<K> for F
+where
+    F: Fn(K) -> Fut,
+    Fut: Future<Output = Result<T, BoxError>> + Send,
+{
+    type Found = T;
+    type Future = Fut;
+
+    fn start(&self, key: K) -> Fut {
+        self(key)
+    }
+}
+
+#[inline]
+fn fetch_with<K: 'static, V: 'static, F>(load: &F, key: K) -> Fetch<V>
+where
+    F: LoadFn<K, Found: Into<Option<V>>> + 'static,
+{
+    Box::pin(load.start(key).map_ok(Into::into))
 }
 
 #[async_trait]
@@ -145,6 +194,10 @@ where
     async fn reload(&self, key: &K, old: &V) -> Result<Option<V>, BoxError> {
         (**self).reload(key, old).await
     }
+
+    fn load_owned(&self, key: K, sealed: Sealed) -> Result<Fetch<V>, K> {
+        (**self).load_owned(key, sealed)
+    }
 }
 
 #[diagnostic::do_not_recommend]
@@ -158,4 +211,66 @@ where
     async fn load_all(&self, batch: &Batch<K, V>) -> Result<(), BoxError> {
         (**self).load_all(batch).await
     }
+}
+
+/// A loader from a closure that returns `None` for a key that does not exist.
+///
+/// ```
+/// use larder::{CacheBuilder, loader};
+///
+/// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+/// let halves = CacheBuilder::new()
+///     .build(loader::optional(|n: u32| async move { Ok((n % 2 == 0).then_some(n / 2)) }))?;
+///
+/// assert_eq!(halves.get_optional(&7).await?, None);
+/// # Ok(()) }
+/// ```
+pub fn optional<K, V, F, Fut>(load: F) -> impl AsyncCacheLoader<K, V>
+where
+    K: Clone + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    F: Fn(K) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Option<V>, BoxError>> + Send,
+{
+    Optional(load)
+}
+
+struct Optional<F>(F);
+
+#[async_trait]
+impl<K, V, F, Fut> AsyncCacheLoader<K, V> for Optional<F>
+where
+    K: Clone + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    F: Fn(K) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<Option<V>, BoxError>> + Send,
+{
+    async fn load(&self, key: &K) -> Result<Option<V>, BoxError> {
+        self.0(key.clone()).await
+    }
+
+    fn load_owned(&self, key: K, _: Sealed) -> Result<Fetch<V>, K> {
+        Ok(fetch_with(&self.0, key))
+    }
+}
+
+/// A loader from a closure that needs no key, as for a cache of one value under the key `()`.
+///
+/// ```
+/// use larder::{CacheBuilder, loader};
+///
+/// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+/// let motto = CacheBuilder::new().build(loader::supplier(|| async { Ok("keep cool") }))?;
+///
+/// assert_eq!(motto.get(&()).await?, "keep cool");
+/// # Ok(()) }
+/// ```
+pub fn supplier<K, V, F, Fut>(supply: F) -> impl AsyncCacheLoader<K, V>
+where
+    K: Clone + Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    F: Fn() -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<V, BoxError>> + Send,
+{
+    move |_: K| supply()
 }

@@ -20,7 +20,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use super::{Spawner, TaskSlot};
+use super::spawner::Spawner;
+use super::task_slot::TaskSlot;
 use crate::clock::{NEVER, Nanos};
 use crate::util::sync::interleave;
 
@@ -53,10 +54,24 @@ impl Alarm {
         }
     }
 
+    /// Whether [`set`](Self::set) is sure to have nothing to do. Unlike that, it may be called under a lock.
+    #[inline]
+    pub(crate) fn covers(&self, deadline: Nanos) -> bool {
+        deadline >= self.wake_at() && self.task.knows_thread()
+    }
+
     /// Has the task start the reloads that are queued.
     pub(crate) fn ring_for_reloads(&self) {
         self.has_reloads.store(true, SeqCst);
         self.task.wake();
+    }
+
+    #[inline]
+    pub(crate) fn reload_bell(&self) -> ReloadBell<'_> {
+        ReloadBell {
+            alarm: self,
+            is_wanted: false,
+        }
     }
 
     /// Wakes the task so that it sees that the cache is closed, and starts no other.
@@ -104,6 +119,22 @@ impl Alarm {
         match self.has_reloads() {
             true => 0,
             false => self.wake_at().min(self.planned.load(SeqCst)),
+        }
+    }
+}
+
+/// Wakes the background task when it is dropped, if reloads were queued. A call that reads many keys
+/// holds one throughout, so that their reloads are picked up together.
+pub(crate) struct ReloadBell<'a> {
+    alarm: &'a Alarm,
+    pub is_wanted: bool,
+}
+
+impl Drop for ReloadBell<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.is_wanted {
+            self.alarm.ring_for_reloads();
         }
     }
 }

@@ -29,6 +29,7 @@ impl Shutdown {
         self.waiters.iter().for_each(Notify::notify_waiters);
     }
 
+    #[inline]
     pub(crate) fn is_closed(&self) -> bool {
         self.closed.load(SeqCst)
     }

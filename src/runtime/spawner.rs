@@ -3,18 +3,20 @@
 use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
 use std::time::Duration;
 
-use futures::future::{BoxFuture, Either, select};
+use futures::future::BoxFuture;
 use tokio::runtime::{Handle, Id};
 use tokio::task::coop::unconstrained;
-use tokio::time::Sleep;
+use tokio::time::{Instant, Sleep};
 
 use crate::clock::tokio_now;
 use crate::error::catch;
 use crate::util::log::log_warning;
-use crate::util::runtime::Runtime;
+use crate::util::runtime::{Runtime, is_in_task};
 use crate::util::sync::Mutex;
 
 /// Longer than any process lives, and short enough for every timer's arithmetic.
@@ -63,6 +65,7 @@ impl Spawner {
 
     /// Whether work may have its first poll on the calling thread: it would run in this context
     /// anyway, or there is nowhere else.
+    #[inline]
     pub(crate) fn may_poll_here(&self) -> bool {
         match &self.pinned {
             Some(pinned) => Runtime::current().is_some_and(|current| current.is(pinned)),
@@ -79,18 +82,23 @@ impl Spawner {
 
     /// Like [`spawn`](Self::spawn), for a task that is boxed already or has no type parameters.
     pub(crate) fn spawn_as_is<F: Future<Output = ()> + Send + 'static>(&self, task: F) {
-        if let Some(runtime) = self.target() {
+        if self.pinned.is_none() && is_in_task() {
+            // This does not clone the runtime's handle, whose count all workers write. It panics only in
+            // a task's destructor that runs outside its runtime.
+            let _ = catch(|| tokio::spawn(task));
+        } else if let Some(runtime) = self.target() {
             runtime.spawn(task);
         }
     }
 
     /// The result of `work`, or `None` if it takes longer than `limit`.
-    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
+    #[cfg(feature = "redis")]
     pub(crate) async fn within<T>(
         &self,
         limit: Duration,
         work: impl Future<Output = T>,
     ) -> Option<T> {
+        use futures::future::{Either, select};
         match select(pin!(work), pin!(self.sleep(limit))).await {
             Either::Left((result, _)) => Some(result),
             Either::Right(_) => None,
@@ -108,15 +116,53 @@ impl Spawner {
         self.sleep_on_timer_thread(duration).await;
     }
 
-    /// Sleeps in real time, whatever runtime the caller is in. A wait that blocks its thread needs
-    /// this, since that thread may be the one that drives Tokio's timer.
-    pub(crate) async fn sleep_on_timer_thread(&self, duration: Duration) {
+    /// A wait that `blocks_thread` cannot use Tokio's timer, since its thread may be the one that
+    /// drives that.
+    pub(crate) fn sleep_until(
+        self: &Arc<Self>,
+        time: Instant,
+        blocks_thread: bool,
+    ) -> BoxFuture<'static, ()> {
+        let (spawner, duration) = (self.clone(), time.saturating_duration_since(tokio_now()));
+        Box::pin(async move {
+            match blocks_thread {
+                true => spawner.sleep_on_timer_thread(duration).await,
+                false => spawner.sleep(duration).await,
+            }
+        })
+    }
+
+    /// Sleeps in real time, whatever runtime the caller is in.
+    async fn sleep_on_timer_thread(&self, duration: Duration) {
         #[cfg(test)]
         if crate::tests::shuttle::is_running() {
             // A real timer would make a schedule impossible to replay.
             return crate::tests::shuttle::sleep().await;
         }
         futures_timer::Delay::new(duration.min(LONGEST_SLEEP)).await;
+    }
+}
+
+/// Parks the thread until `future` is ready. Unlike Tokio's, it works with or without a runtime.
+pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
+    struct Unpark(Thread);
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    let mut future = pin!(future);
+    let mut poll = |waker: &Waker| future.as_mut().poll(&mut Context::from_waker(waker));
+    // A future that is ready at once needs no handle to the thread, which one that is ending may lack.
+    if let Poll::Ready(result) = poll(Waker::noop()) {
+        return result;
+    }
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    loop {
+        match poll(&waker) {
+            Poll::Ready(result) => return result,
+            Poll::Pending => thread::park(),
+        }
     }
 }
 
@@ -155,7 +201,6 @@ mod tests {
     use std::time::Instant;
 
     use futures::FutureExt;
-    use futures::executor::block_on;
 
     use super::*;
 

@@ -5,9 +5,9 @@
 
 use std::time::Duration;
 
-use super::Expected;
 use super::number::{split_digits, split_sign};
 use super::syntax::is_blank;
+use crate::config_error::Expected;
 
 const SECOND: i128 = 1_000_000_000;
 const MINUTE: i128 = 60 * SECOND;

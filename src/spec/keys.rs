@@ -1,13 +1,13 @@
 //! The keys of a spec, and the setting behind each.
 
-use super::Expected;
 use super::syntax::is_blank;
-use super::value::{Setting, Value};
+use super::value::{Setting, SpecValue};
+use crate::config_error::Expected;
 use crate::settings::Settings;
 
-pub(super) struct Key {
+pub(super) struct SpecKey {
     pub name: &'static str,
-    pub get: fn(&Settings) -> Option<Value>,
+    pub get: fn(&Settings) -> Option<SpecValue>,
     pub set: fn(&mut Settings, Option<&str>) -> Result<(), Expected>,
 }
 
@@ -16,7 +16,7 @@ macro_rules! keys {
     ($($name:literal => $field:ident,)*) => {{
         // Stops compiling when a setting has no key.
         let _ = |Settings { $($field: _),* }: &Settings| ();
-        &[$(Key {
+        &[$(SpecKey {
             name: $name,
             get: |settings| settings.$field.to_value(),
             set: |settings, text| Setting::parse(text).map(|value| settings.$field = value),
@@ -25,7 +25,7 @@ macro_rules! keys {
 }
 
 /// Every key, in the order that a spec is written.
-pub(super) const ALL: &[Key] = keys! {
+pub(super) const ALL: &[SpecKey] = keys! {
     "name" => name,
     "initialCapacity" => initial_capacity,
     "concurrencyLevel" => concurrency_level,
@@ -54,7 +54,7 @@ pub(super) const ALL: &[Key] = keys! {
 };
 
 /// The key that `written` names, in any letter case and with any word separators.
-pub(super) fn find(written: &str) -> Option<&'static Key> {
+pub(super) fn find(written: &str) -> Option<&'static SpecKey> {
     let folded = fold(written);
     let name = match folded.as_str() {
         "refreshinterval" => "refreshAfterWrite", // Guava's older name
@@ -64,7 +64,7 @@ pub(super) fn find(written: &str) -> Option<&'static Key> {
 }
 
 /// The key that `written` is most likely a slip for, if any is close.
-pub(super) fn nearest(written: &str) -> Option<&'static Key> {
+pub(super) fn nearest(written: &str) -> Option<&'static SpecKey> {
     let written = fold(written);
     // moka's names. By spelling, `maxCapacity` would suggest a key that sets no bound.
     match written.as_str() {

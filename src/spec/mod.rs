@@ -17,10 +17,7 @@ use std::str::FromStr;
 
 use crate::config_error::ConfigError;
 use crate::settings::Settings;
-use value::Value;
-
-/// What a piece of text should have been, worded to follow "expected".
-type Expected = &'static str;
+use value::SpecValue;
 
 /// A cache's options, parsed from text such as `maximumSize=10000, expireAfterWrite=10m`.
 ///
@@ -51,7 +48,7 @@ impl CacheSpec {
     }
 
     /// The options that are set, under their usual keys.
-    fn options(&self) -> impl Iterator<Item = (&'static str, Value)> {
+    fn options(&self) -> impl Iterator<Item = (&'static str, SpecValue)> {
         keys::ALL
             .iter()
             .filter_map(|key| Some((key.name, (key.get)(&self.settings)?)))
@@ -76,10 +73,10 @@ impl FromStr for CacheSpec {
 impl fmt::Display for CacheSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let items = self.options().map(|(key, value)| match value {
-            Value::On => key.to_owned(),
-            Value::Count(count) => format!("{key}={count}"),
-            Value::Fraction(fraction) => format!("{key}={fraction}"),
-            Value::Text(text) => format!("{key}={}", syntax::quote_if_needed(&text)),
+            SpecValue::On => key.to_owned(),
+            SpecValue::Count(count) => format!("{key}={count}"),
+            SpecValue::Fraction(fraction) => format!("{key}={fraction}"),
+            SpecValue::Text(text) => format!("{key}={}", syntax::quote_if_needed(&text)),
         });
         f.pad(&items.collect::<Vec<_>>().join(","))
     }

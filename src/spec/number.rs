@@ -1,6 +1,6 @@
 //! Whole numbers, with a sign and underscores as Java and Rust write them.
 
-use super::Expected;
+use crate::config_error::Expected;
 
 /// Reads a size or a limit.
 pub(super) fn parse_count<T: TryFrom<u128>>(text: &str) -> Result<T, Expected> {

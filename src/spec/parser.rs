@@ -1,6 +1,6 @@
 //! Gathers options into settings, and words the errors.
 
-use super::keys::{self, Key};
+use super::keys::{self, SpecKey};
 use super::syntax;
 use crate::config_error::ConfigError;
 use crate::settings::Settings;
@@ -34,7 +34,11 @@ pub(super) struct Parser {
 
 impl Parser {
     /// Looks up a key, which must not have come before under any spelling.
-    pub(super) fn claim(&mut self, item: &str, written: &str) -> Result<&'static Key, ConfigError> {
+    pub(super) fn claim(
+        &mut self,
+        item: &str,
+        written: &str,
+    ) -> Result<&'static SpecKey, ConfigError> {
         let key = keys::find(written).ok_or_else(|| unknown_key(item, written))?;
         if self.claimed.contains(&key.name) {
             let expected = format!("`{}` only once, but it is repeated", key.name);
@@ -47,7 +51,7 @@ impl Parser {
     pub(super) fn set(
         &mut self,
         item: &str,
-        key: &Key,
+        key: &SpecKey,
         value: Option<&str>,
     ) -> Result<(), ConfigError> {
         let settings = &mut self.settings;

@@ -7,7 +7,7 @@ use serde::ser::{Serialize, Serializer};
 
 use super::CacheSpec;
 use super::parser::Parser;
-use super::value::Value;
+use super::value::SpecValue;
 
 /// The longest decimal that readers with a fast, inexact float parser still get exactly right.
 const MAX_EXACT_FRACTION_LEN: usize = 16;
@@ -22,7 +22,7 @@ impl Serialize for CacheSpec {
     }
 }
 
-impl Serialize for Value {
+impl Serialize for SpecValue {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::On => serializer.serialize_bool(true),

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::Expected;
+use crate::config_error::Expected;
 
 const SEPARATORS: [char; 3] = [',', '\n', '\r'];
 const BYTE_ORDER_MARK: char = '\u{feff}';

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use super::syntax::trim;
-use super::{Expected, duration, number};
+use super::{duration, number};
+use crate::config_error::Expected;
 
 /// Keeps every spec's normal form far below the size that the parser refuses.
 const MAX_NAME_BYTES: usize = 1024;
 
 /// A setting on its way out, as text or to a serializer.
-pub(super) enum Value {
+pub(super) enum SpecValue {
     On,
     Count(u64),
     Fraction(f64),
@@ -22,7 +23,7 @@ pub(super) trait Setting: Sized {
     fn parse(text: Option<&str>) -> Result<Self, Expected>;
 
     /// `None` if the option was not given.
-    fn to_value(&self) -> Option<Value>;
+    fn to_value(&self) -> Option<SpecValue>;
 }
 
 impl Setting for bool {
@@ -34,8 +35,8 @@ impl Setting for bool {
             .map_err(|_| "the key alone, or `true` or `false`")
     }
 
-    fn to_value(&self) -> Option<Value> {
-        self.then_some(Value::On)
+    fn to_value(&self) -> Option<SpecValue> {
+        self.then_some(SpecValue::On)
     }
 }
 
@@ -44,8 +45,8 @@ impl Setting for Option<u64> {
         number::parse_count(trimmed(text)).map(Some)
     }
 
-    fn to_value(&self) -> Option<Value> {
-        self.map(Value::Count)
+    fn to_value(&self) -> Option<SpecValue> {
+        self.map(SpecValue::Count)
     }
 }
 
@@ -54,8 +55,8 @@ impl Setting for Option<usize> {
         number::parse_count(trimmed(text)).map(Some)
     }
 
-    fn to_value(&self) -> Option<Value> {
-        self.map(|count| Value::Count(count as u64))
+    fn to_value(&self) -> Option<SpecValue> {
+        self.map(|count| SpecValue::Count(count as u64))
     }
 }
 
@@ -68,8 +69,8 @@ impl Setting for Option<f64> {
         }
     }
 
-    fn to_value(&self) -> Option<Value> {
-        self.map(Value::Fraction)
+    fn to_value(&self) -> Option<SpecValue> {
+        self.map(SpecValue::Fraction)
     }
 }
 
@@ -78,8 +79,8 @@ impl Setting for Option<Duration> {
         duration::parse(trimmed(text)).map(Some)
     }
 
-    fn to_value(&self) -> Option<Value> {
-        self.map(duration::format).map(Value::Text)
+    fn to_value(&self) -> Option<SpecValue> {
+        self.map(duration::format).map(SpecValue::Text)
     }
 }
 
@@ -94,10 +95,10 @@ impl Setting for Option<(Duration, Duration)> {
         )))
     }
 
-    fn to_value(&self) -> Option<Value> {
+    fn to_value(&self) -> Option<SpecValue> {
         let (first, longest) = (*self)?;
         let (first, longest) = (duration::format(first), duration::format(longest));
-        Some(Value::Text(format!("{first}..{longest}")))
+        Some(SpecValue::Text(format!("{first}..{longest}")))
     }
 }
 
@@ -110,8 +111,8 @@ impl Setting for Option<String> {
         }
     }
 
-    fn to_value(&self) -> Option<Value> {
-        self.clone().map(Value::Text)
+    fn to_value(&self) -> Option<SpecValue> {
+        self.clone().map(SpecValue::Text)
     }
 }
 

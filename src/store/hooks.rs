@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::capacity::weak::Inspect;
-use super::removal::listeners::{AsyncListener, SyncListener};
+use super::listeners::{AsyncListener, SyncListener};
 use super::tags::Tags;
 use crate::clock::Nanos;
 use crate::expiry::Expiry;
+use crate::key::Inspect;
 
 /// A weigher, or a `miss_cost`.
 pub(crate) type Score<K, V> = Arc<dyn Fn(&K, &V) -> u64 + Send + Sync>;
@@ -54,10 +54,10 @@ impl<K, V> Clone for Hooks<K, V> {
 
 impl<K, V> Hooks<K, V> {
     /// The hooks that measure a value, if there are any.
-    pub(crate) fn measure(&self) -> Option<Measure<K, V>> {
+    pub(super) fn measures(&self) -> Option<Box<Measures<K, V>>> {
         let is_needed = self.weigher.is_some() || self.miss_cost.is_some() || self.tagger.is_some();
         is_needed.then(|| {
-            Arc::new(Measurers {
+            Box::new(Measures {
                 weigher: self.weigher.clone(),
                 miss_cost: self.miss_cost.clone(),
                 tagger: self.tagger.clone(),
@@ -67,25 +67,23 @@ impl<K, V> Hooks<K, V> {
 }
 
 /// The hooks that run on every value before it is stored, with no lock held.
-pub(crate) type Measure<K, V> = Arc<Measurers<K, V>>;
-
-pub(crate) struct Measurers<K, V> {
+pub(crate) struct Measures<K, V> {
     weigher: Option<Score<K, V>>,
     miss_cost: Option<Score<K, V>>,
-    pub(super) tagger: Option<Tagger<K, V>>,
+    tagger: Option<Tagger<K, V>>,
 }
 
-impl<K, V> Measurers<K, V> {
+impl<K, V> Measures<K, V> {
     #[inline(never)]
-    fn apply(&self, key: &K, loaded: &mut Loaded<V>) {
-        if let Some(weigher) = &self.weigher {
-            loaded.weight = weigher(key, &loaded.value);
-        }
-        if let Some(miss_cost) = &self.miss_cost {
-            loaded.cost = miss_cost(key, &loaded.value);
-        }
-        if let Some(tagger) = &self.tagger {
-            loaded.tags = Tags::new(tagger(key, &loaded.value));
+    pub(super) fn apply(&self, key: &K, value: V) -> Loaded<V> {
+        let score = |hook: &Option<Score<K, V>>| hook.as_ref().map_or(1, |hook| hook(key, &value));
+        let (weight, cost) = (score(&self.weigher), score(&self.miss_cost));
+        let tags = (self.tagger.as_ref()).map(|tagger| Tags::new(tagger(key, &value)));
+        let is_plain = cost == 1 && tags.is_none();
+        Loaded {
+            annotations: (!is_plain).then(|| Annotations::new(cost, tags.unwrap_or_default())),
+            value,
+            weight,
         }
     }
 }
@@ -94,32 +92,38 @@ impl<K, V> Measurers<K, V> {
 pub(crate) struct Loaded<V> {
     pub value: V,
     pub(super) weight: u64,
-    pub(super) cost: u64,
-    pub(super) tags: Tags,
-    /// How long ago it left its source.
-    pub(super) age: Nanos,
+    pub(super) annotations: Option<Box<Annotations>>,
+}
+
+/// What few values come with. It is boxed, since a [`Loaded`] is moved several times in each miss.
+pub(super) struct Annotations {
+    pub cost: u64,
+    pub tags: Tags,
+    /// How long ago the value left its source.
+    pub age: Nanos,
+}
+
+impl Annotations {
+    fn new(cost: u64, tags: Tags) -> Box<Self> {
+        Box::new(Self { cost, tags, age: 0 })
+    }
 }
 
 impl<V> Loaded<V> {
-    /// Runs the user's code, so call it with no lock held.
+    /// A value as it is measured in a cache that has no [`Measures`].
     #[inline]
-    pub(crate) fn new<K>(key: &K, value: V, measure: Option<&Measure<K, V>>) -> Self {
-        let mut loaded = Self {
+    pub(crate) fn new(value: V) -> Self {
+        Self {
             value,
             weight: 1,
-            cost: 1,
-            tags: Tags::default(),
-            age: 0,
-        };
-        if let Some(measure) = measure {
-            measure.apply(key, &mut loaded);
+            annotations: None,
         }
-        loaded
     }
 
     /// The same value, having left its source `age` ago.
-    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
-    pub(crate) fn aged(self, age: Nanos) -> Self {
-        Self { age, ..self }
+    pub(crate) fn aged(mut self, age: Nanos) -> Self {
+        let plain = || Annotations::new(1, Tags::default());
+        self.annotations.get_or_insert_with(plain).age = age;
+        self
     }
 }

@@ -1,142 +1,140 @@
-//! The entries, and the one place where an entry changes.
+//! The entries, and how they are read.
 //!
-//! The keys are split by hash into [`segment`]s, whose number follows the size of the cache
-//! ([`segments`], [`resize`]). One read-write lock covers all of a segment: its hash [`table`], its
-//! [`metadata`] and its loads in flight. A hit holds that lock for reading ([`read`]). A change holds
-//! it as a [`txn::Txn`], which is why storing a value and ending its flight are one step. What must
-//! not happen under a lock is left for [`after_unlock`].
+//! The keys are split by hash into [`segments`]. One read-write lock covers all of a segment: its
+//! [`entries`], and its loads in [`flights`].
 //!
-//! Only a resize holds two segments' locks, and it takes the one with the lower index first.
+//! - **A hit** holds that lock for reading, in [`Store::hit`].
+//! - **Everything else** holds it for writing, as a [`Locked`].
 
-mod after_unlock;
-mod capacity;
-mod commit;
-mod edit;
+mod backlog;
+mod barrier;
+mod budget;
+mod details;
+mod entries;
+mod flights;
 mod hooks;
-mod key;
-mod loading;
-mod metadata;
-mod read;
-mod records;
-mod redistribute;
-mod removal;
-mod resize;
-mod scan;
-mod segment;
+mod journal;
+mod listeners;
+mod locked;
 mod segments;
-mod sharing;
-mod snapshot;
-mod table;
 mod tags;
-mod txn;
-mod update;
-#[cfg(test)]
-mod validate;
+mod weak;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-pub(crate) use capacity::soft::ColdValues;
-pub(crate) use capacity::weak::{OldValue, Referent};
-pub(crate) use hooks::{Hooks, Loaded, Measure};
-pub(crate) use key::{Key, KeyHash, KeyIndex, Keys, Probe, Value};
-pub(crate) use loading::completion::Answer;
-pub(crate) use loading::flights::FlightToken;
-pub(crate) use loading::guard::{FlightGuard, Request};
-pub(crate) use loading::lookup::{Conditions, Lookup, Start};
-pub(crate) use loading::outcome::{InitError, Outcome, ReadKind, Reader};
-pub(crate) use loading::refresh::WakeOnDrop;
-pub(crate) use loading::unasked::BatchStart;
-pub(crate) use removal::backlog::Backlog;
-pub(crate) use removal::barrier::Epoch;
-pub use removal::cause::RemovalCause;
-pub(crate) use removal::listeners::{Listeners, is_in_sync_listener};
-pub(crate) use removal::sweep::{ExpiryScan, SCAN_PERIOD};
-pub(crate) use scan::Scan;
-pub(crate) use snapshot::SavedState;
+use equivalent::Equivalent;
 
-use self::capacity::budget::Budget;
-use self::capacity::weak::WeakReferences;
-use self::loading::journal::Journal;
-use self::metadata::Metadata;
-use self::read::Reads;
-use self::records::SlidingTimes;
-use self::resize::{ENTRIES_PER_SEGMENT, Sizing};
-use self::segment::{Segment, State};
-use self::segments::{HashRange, Segments};
-use self::table::Table;
+pub(crate) use self::backlog::Backlog;
+pub(crate) use self::barrier::Epoch;
+use self::budget::Budget;
+use self::details::{Details, SlidingTimes};
+pub(crate) use self::details::{Failure, OwnTimes};
+use self::entries::{Body, Entry};
+pub(crate) use self::entries::{Entries, Kind};
+pub(crate) use self::flights::{
+    Company, Flight, FlightId, OpenTo, OutcomeReceiver, Phase, Runner, SharedOutcome, Standby,
+};
+pub(crate) use self::hooks::{Hooks, Loaded, Measures};
+use self::journal::Journal;
+use self::journal::Mark;
+use self::listeners::Listeners;
+pub use self::listeners::RemovalCause;
+pub(crate) use self::listeners::is_in_sync_listener;
+pub(crate) use self::locked::{Condition, Landing, Locked, Read, Restoring, Stored};
+pub(crate) use self::segments::Cursor;
+use self::segments::{ENTRIES_PER_SEGMENT, Segments};
+pub(crate) use self::tags::TagId;
 use self::tags::TagIndex;
-use crate::clock::NEVER;
+pub(crate) use self::weak::OldValue;
+use self::weak::WeakReferences;
+use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::context::CacheContext;
+use crate::error::{Error, catch};
+use crate::eviction::Evictor;
 use crate::expiry::{Expiry, Lifetimes};
+use crate::key::{Key, Keys, Probe, Value};
+use crate::stats::Counter;
+use crate::util::column::Bucket;
+use crate::util::log::log_warning;
 
 /// `initial_capacity` is a hint, and reserves room for no more than this many bytes of entries.
 const LARGEST_RESERVATION: usize = 1 << 20;
 
+/// From this lifetime on, starting it one tick of the kernel's clock early is an error of 0.1% at most.
+const LONG_LIFE: Nanos = 10_000_000_000;
+
+/// How soon after a store the entries are checked for abandoned references and memory pressure.
+pub(crate) const SCAN_PERIOD: Nanos = 1_000_000_000;
+
 pub(crate) struct Store<K, V> {
-    segments: Segments<Segment<K, V>>,
-    sizing: Sizing,
-    budget: Budget,
-    reads: Reads,
-    has_loader: bool,
-    lifetimes: Lifetimes,
+    pub segments: Segments<K, V>,
+    pub budget: Budget,
+    /// Whatever its jitter, a value with no times of its own is fresh for this long after its write.
+    fresh_for: Nanos,
+    /// How long a value stays, if it has no times of its own and no jitter.
+    kept_for: Nanos,
+    /// Storing a value takes more than its entry and its timer.
+    has_extras: bool,
+    /// The statistics or a listener need to know why each value leaves.
+    watches_removals: bool,
+    /// A hit is judged by the coarse clock.
+    has_timed_hits: bool,
+    /// A hit has more to do than to check one time: it moves a deadline, or it runs hooks.
+    has_busy_hits: bool,
+    /// There is an `Expiry`, or weak or soft references.
+    pub has_read_hooks: bool,
+    /// Lifetimes may start from the coarse clock.
+    has_long_lives: bool,
+    pub has_loader: bool,
+    pub lifetimes: Lifetimes,
     expiry: Option<Arc<dyn Expiry<K, V>>>,
-    weak: Option<WeakReferences<K, V>>,
-    tags: Option<Box<TagIndex>>,
+    pub weak: Option<WeakReferences<K, V>>,
+    pub tags: Option<Box<TagIndex>>,
     /// The keys that were changed while bulk loads, shared writes or restores were running.
-    journal: Journal,
-    pub measure: Option<Measure<K, V>>,
+    pub journal: Journal,
+    pub measures: Option<Box<Measures<K, V>>>,
     pub keys: Keys<K>,
     pub listeners: Listeners<K, V>,
-    context: Arc<CacheContext>,
+    pub context: Arc<CacheContext>,
 }
 
-impl<K: Key, V: Value> Store<K, V> {
-    pub(crate) fn new(
-        context: Arc<CacheContext>,
-        hooks: Hooks<K, V>,
-        keys: Keys<K>,
-        has_loader: bool,
-    ) -> Self {
-        let settings = &context.settings;
-        let lifetimes = Lifetimes::new(settings);
-        let weak = WeakReferences::new(hooks.weak_keys, hooks.weak_values);
-        let sliding = SlidingTimes {
-            idle: lifetimes.after_access != NEVER,
-            custom: hooks.expiry.is_some(),
-            last_read: settings.soft_values,
-        };
-        let meta = Metadata::new(lifetimes.clone(), sliding, hooks.miss_cost.is_some());
-        let mut first = State::new(HashRange::ALL, meta);
-        let bound = settings.maximum_size.unwrap_or(u64::MAX);
-        let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<(K, V, u64)>());
-        let capacity = settings.initial_capacity.unwrap_or(0).min(most);
-        first.values = Table::with_capacity(bound.min(capacity as u64) as usize);
-        let reads = if sliding.custom || sliding.last_read || weak.is_some() {
-            Reads::RunHooks
-        } else if sliding.idle {
-            Reads::ExtendIdleTime
-        } else if lifetimes.after_write.min(lifetimes.until_refresh) != NEVER {
-            Reads::CheckOneDeadline
-        } else {
-            Reads::CheckNothing
-        };
-        Self {
-            segments: Segments::new(Segment::new(first)),
-            sizing: Sizing::new(settings.concurrency_level),
-            budget: Budget::new(settings.maximum(), hooks.weigher.is_some()),
-            reads,
-            has_loader,
-            lifetimes,
-            weak,
-            tags: hooks.tagger.is_some().then(Box::default),
-            journal: Journal::default(),
-            measure: hooks.measure(),
-            expiry: hooks.expiry,
-            listeners: Listeners::new(hooks.listener, hooks.async_listener, &context, &keys),
-            keys,
-            context,
+/// Why a read that holds its lock only for reading has no value to give.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum NoHit {
+    /// The key has no value.
+    Miss,
+    /// The source is known to have no such key.
+    Absence,
+    /// The key may have a value: one that is stale or expired, or that only the user's hooks can judge.
+    Unsure,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    Live,
+    /// Expired, but kept for `stale_if_error`.
+    Lapsed,
+    /// Only waiting to be swept.
+    Dead(RemovalCause),
+}
+
+impl Status {
+    /// Why an entry with this status leaves, when it is removed for `cause`.
+    pub(crate) fn true_cause(self, cause: RemovalCause) -> RemovalCause {
+        match self {
+            Self::Live => cause,
+            Self::Lapsed => RemovalCause::Expired,
+            Self::Dead(cause) => cause,
         }
     }
+}
+
+/// When a bulk load, a write or a restore began. Changes are noted for as long as it lives.
+pub(crate) struct Moment {
+    keys: Mark,
+    tags: Option<Mark>,
+    time: Nanos,
 }
 
 impl<K, V> Store<K, V> {
@@ -146,25 +144,325 @@ impl<K, V> Store<K, V> {
     }
 
     pub(crate) fn entry_count(&self) -> u64 {
-        self.sum(|state| state.values.len())
+        (self.segments).sum(|state| state.entries.len() - state.entries.negatives as usize)
     }
 
     pub(crate) fn loads_in_flight(&self) -> u64 {
-        self.sum(|state| state.flights.len())
+        self.segments.sum(|state| state.flights.load_count())
     }
 
-    pub(crate) fn weighted_size(&self) -> u64 {
-        self.budget.used()
+    /// The exact time.
+    #[inline]
+    pub(crate) fn now(&self) -> Nanos {
+        self.context.timeline.now()
     }
 
-    pub(crate) fn maximum(&self) -> Option<u64> {
-        self.budget.bound()
+    /// When a life that starts now starts. It is never later than the exact time, so no deadline is
+    /// overrun. Whoever holds a [`Moment`] compares it with that, so then it is exact.
+    #[inline(always)]
+    pub(crate) fn time_of_write(&self) -> Nanos {
+        match self.has_long_lives && !self.journal.has_marks() {
+            true => self.context.timeline.roughly_now(),
+            false => self.now(),
+        }
     }
 
-    fn sum(&self, count: fn(&State<K, V>) -> usize) -> u64 {
-        // An entry that moved between segments could be counted twice, or not at all.
-        let _no_resize = self.sizing.lock.lock();
-        let segments = (0..self.segments.count()).map(|index| self.segments.at(index));
-        segments.map(|segment| count(&segment.read()) as u64).sum()
+    /// An exact moment never grows too old to be checked against. That takes memory for each key that
+    /// changes, so it is only for work that is sure to end.
+    pub(crate) fn moment(&self, is_exact: bool) -> Moment {
+        let tags = self.tags.as_ref();
+        Moment {
+            keys: self.journal.mark(is_exact),
+            tags: tags.map(|tags| tags.invalidations.mark(is_exact)),
+            time: self.now(),
+        }
     }
+
+    /// An entry's status, by the clock and by its weak references.
+    pub(crate) fn status(&self, entries: &Entries<K, V>, bucket: Bucket, now: Nanos) -> Status {
+        let (deadline, entry) = (
+            entries.deadline(bucket, &self.lifetimes),
+            entries.at(bucket),
+        );
+        let is_abandoned =
+            |weak: &WeakReferences<K, V>| weak.is_abandoned(&entry.key, entry.value());
+        if now >= deadline && now >= entries.removal_time(bucket, &self.lifetimes) {
+            Status::Dead(RemovalCause::Expired)
+        } else if self.weak.as_ref().is_some_and(is_abandoned) {
+            Status::Dead(RemovalCause::Collected)
+        } else if now >= deadline {
+            Status::Lapsed
+        } else {
+            Status::Live
+        }
+    }
+
+    /// The value of an entry, if a read would return it.
+    pub(crate) fn live_value<'e>(
+        &self,
+        entries: &'e Entries<K, V>,
+        bucket: Bucket,
+        now: Nanos,
+    ) -> Option<&'e V> {
+        let value = entries.at(bucket).value();
+        value.filter(|_| self.status(entries, bucket, now) == Status::Live)
+    }
+
+    /// Counts a value that has left the cache, if it was evicted.
+    #[inline]
+    pub(crate) fn count_removal(&self, cause: RemovalCause, weight: u64) {
+        if self.context.stats.is_enabled() && cause.was_evicted() {
+            self.context.stats.add(Counter::Evictions, 1);
+            self.context.stats.add(Counter::EvictionWeight, weight);
+        }
+    }
+
+    /// Whether anybody could notice what becomes of a removed entry.
+    #[inline]
+    pub(crate) fn removals_matter(&self) -> bool {
+        std::mem::needs_drop::<(K, V)>() || self.listeners.any()
+    }
+
+    /// Whether a cache that has entries has work that no timer announces.
+    #[inline]
+    pub(crate) fn needs_periodic_scan(&self) -> bool {
+        self.has_read_hooks && (self.weak.is_some() || self.context.settings.soft_values)
+    }
+
+    /// Gives back the memory of the tags and weak counts that are gone. No lock may be held.
+    pub(crate) fn shrink_side_tables(&self) {
+        self.tags.iter().for_each(|index| index.shrink());
+        self.weak.iter().for_each(WeakReferences::shrink);
+    }
+
+    /// Drops something of the user's. A panic in its destructor is only logged.
+    pub(crate) fn discard<T>(&self, item: T) {
+        self.run_destructor(|| item);
+    }
+
+    /// The same for what `give_up` returns, and for what it does.
+    fn run_destructor<T>(&self, give_up: impl FnOnce() -> T) {
+        if let Err(error) = catch(|| drop(give_up())) {
+            warn_of_panic(self.label(), &error);
+        }
+    }
+}
+
+impl<K: Key, V: Value> Store<K, V> {
+    /// With `is_shared`, ages are compared with those of other processes' copies, and so must be exact.
+    pub(crate) fn new(
+        context: Arc<CacheContext>,
+        hooks: Hooks<K, V>,
+        keys: Keys<K>,
+        (has_loader, is_shared): (bool, bool),
+    ) -> Self {
+        let settings = &context.settings;
+        let lifetimes = Lifetimes::new(settings);
+        let weak = WeakReferences::new(hooks.weak_keys, hooks.weak_values);
+        let sliding = SlidingTimes {
+            custom: hooks.expiry.is_some(),
+            last_read: settings.soft_values,
+        };
+        let has_read_hooks = sliding.custom || sliding.last_read || weak.is_some();
+        let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<Entry<K, V>>());
+        let capacity = settings.initial_capacity.unwrap_or(0).min(most) as u64;
+        let capacity = capacity.min(settings.maximum_size.unwrap_or(u64::MAX)) as usize;
+        let evictor = Evictor::new(hooks.miss_cost.is_some());
+        let entries = Entries::new(capacity, evictor, Details::new(sliding));
+        let fresh_for = lifetimes.surely_fresh_for();
+        let has_busy_hits = has_read_hooks || lifetimes.after_access != NEVER;
+        let has_listeners = hooks.listener.is_some() || hooks.async_listener.is_some();
+        Self {
+            segments: Segments::new(entries, context.clone()),
+            budget: Budget::new(settings.maximum(), hooks.weigher.is_some()),
+            fresh_for,
+            has_timed_hits: fresh_for.min(lifetimes.after_access) != NEVER && !has_read_hooks,
+            has_busy_hits,
+            kept_for: lifetimes.after_write.saturating_add(lifetimes.grace),
+            has_extras: has_busy_hits || hooks.tagger.is_some() || settings.jitter.is_some(),
+            watches_removals: has_listeners || context.stats.is_enabled(),
+            has_read_hooks,
+            has_long_lives: lifetimes.shortest() >= LONG_LIFE && !has_read_hooks && !is_shared,
+            has_loader,
+            lifetimes,
+            weak,
+            tags: hooks.tagger.is_some().then(Box::default),
+            journal: Journal::default(),
+            measures: hooks.measures(),
+            expiry: hooks.expiry,
+            listeners: Listeners::new(hooks.listener, hooks.async_listener, &context, &keys),
+            keys,
+            context,
+        }
+    }
+
+    // ---- Reading under the read lock ----
+
+    /// The whole of a hit. It counts one, and counts nothing otherwise. It runs none of the user's hooks,
+    /// since a read that can fail has to catch their panics, which would slow every hit.
+    #[inline(always)]
+    pub(crate) fn hit<Q>(&self, probe: &Probe<'_, K, Q>) -> Result<V, NoHit>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let segment = self.segments.approach(probe.hash);
+        // The clock is read while the entry is on its way from memory.
+        let horizon = match self.has_timed_hits {
+            true => self.context.timeline.horizon(),
+            false => Horizon::UNKNOWN,
+        };
+        if !self.has_busy_hits {
+            let (state, probe) = (segment.read(), probe.by_value());
+            let is_it = |entry: &Entry<K, V>| probe.matches(&entry.key);
+            match state.entries.table.find(probe.hash.wide(), is_it) {
+                Some(Entry {
+                    body: Body::Value(value, standing),
+                    written_at,
+                    ..
+                }) if horizon.is_before(written_at.saturating_add(self.fresh_for))
+                    && !state.entries.has_own_times =>
+                {
+                    state.entries.evictor.touch(standing);
+                    let value = value.clone();
+                    drop(state);
+                    self.context.stats.add(Counter::Hits, 1);
+                    return Ok(value);
+                }
+                None if state.range.contains(probe.hash) => return Err(NoHit::Miss),
+                _ => {}
+            }
+        } else if self.has_read_hooks {
+            return Err(NoHit::Unsure);
+        }
+        let hit = self.careful_hit(probe, horizon);
+        hit.inspect(|_| self.context.stats.add(Counter::Hits, 1))
+    }
+
+    /// The rest of [`hit`](Self::hit), for an entry that one comparison does not prove fresh.
+    #[inline(never)]
+    pub(crate) fn careful_hit<Q>(&self, probe: &Probe<'_, K, Q>, soon: Horizon) -> Result<V, NoHit>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let state = self.segments.read(probe.hash);
+        let (entries, idle) = (&state.entries, &state.entries.details.idle_deadlines);
+        idle.prefetch(probe.hash.wide() as usize);
+        let bucket = entries.find(probe).ok_or(NoHit::Miss)?;
+        let entry = entries.at(bucket);
+        if let Body::Value(value, standing) = &entry.body
+            && !(self.has_read_hooks || entries.has_own_times)
+            && let fresh_until = entry.written_at.saturating_add(self.fresh_for)
+            && let Some(now) = soon.now_if_before(fresh_until.min(idle.get(bucket)))
+        {
+            idle.raise(bucket, now.saturating_add(self.lifetimes.after_access));
+            entries.evictor.touch(standing);
+            return Ok(value.clone());
+        }
+        let (value, is_hastened) = self.serve_if_fresh(entries, bucket)?;
+        drop(state);
+        if is_hastened {
+            self.lock(probe.hash).reschedule(probe.hash);
+        }
+        Ok(value)
+    }
+
+    #[inline(never)]
+    fn serve_if_fresh(&self, entries: &Entries<K, V>, bucket: Bucket) -> Result<(V, bool), NoHit> {
+        let (entry, now) = (entries.at(bucket), self.now());
+        let is_plainly_fresh = !(self.has_busy_hits || entries.has_own_times)
+            && now < entry.written_at.saturating_add(self.fresh_for);
+        let is_live = || self.status(entries, bucket, now) == Status::Live;
+        let is_fresh = || is_live() && now < entries.refresh_time(bucket, &self.lifetimes);
+        match &entry.body {
+            Body::Value(value, _) if is_plainly_fresh || is_fresh() => {
+                Ok(self.serve(entries, bucket, value, now))
+            }
+            Body::Value(..) => Err(NoHit::Unsure),
+            Body::Negative(Kind::Absence, standing) if is_live() => {
+                entries.evictor.touch(standing);
+                Err(NoHit::Absence)
+            }
+            _ => Err(NoHit::Miss),
+        }
+    }
+
+    /// Records an access to a live entry, and clones its value. It also says whether the user's
+    /// `Expiry` has brought the deadline forward, in which case the caller must set the timer again.
+    fn serve(&self, entries: &Entries<K, V>, bucket: Bucket, value: &V, now: Nanos) -> (V, bool) {
+        let (entry, details, mut is_hastened) = (entries.at(bucket), &entries.details, false);
+        if let Some(expiry) = &self.expiry {
+            let deadline = details.custom_deadlines.get(bucket);
+            let remaining = time_until(deadline, now);
+            let lifetime = expiry.expire_after_read(&entry.key, value, remaining);
+            if lifetime != remaining {
+                let new_deadline = now.saturating_add(lifetime.map_or(NEVER, nanos));
+                details.custom_deadlines.overwrite(bucket, new_deadline);
+                is_hastened = new_deadline < deadline;
+            }
+        }
+        let idle_deadline = now.saturating_add(self.lifetimes.after_access);
+        details.idle_deadlines.raise(bucket, idle_deadline);
+        details.last_reads.raise(bucket, now);
+        entries.evictor.touch(entry.standing());
+        (value.clone(), is_hastened)
+    }
+
+    #[inline]
+    pub(crate) fn get_if_present<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<V>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        match self.hit(probe) {
+            Ok(value) => return Some(value),
+            Err(NoHit::Unsure) => return self.get_if_live(probe),
+            Err(NoHit::Miss | NoHit::Absence) => self.context.stats.add(Counter::Misses, 1),
+        }
+        None
+    }
+
+    #[inline(never)]
+    fn get_if_live<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
+        let mut bell = self.context.alarm.reload_bell();
+        let value = match self.careful_hit(probe, Horizon::UNKNOWN) {
+            Err(NoHit::Unsure) => match self.lock(probe.hash).read(probe, &mut bell.is_wanted) {
+                Some(Read::Value(value)) => Some(value),
+                _ => None,
+            },
+            found => found.ok(),
+        };
+        let counter = value.as_ref().map_or(Counter::Misses, |_| Counter::Hits);
+        self.context.stats.add(counter, 1);
+        value
+    }
+
+    /// Visits the key's value if it has this status, and counts no access. The visitor is also given
+    /// the value's age, and its time left if it expires.
+    pub(crate) fn peek<Q: Equivalent<K> + ?Sized, R>(
+        &self,
+        probe: &Probe<'_, K, Q>,
+        status: Status,
+        visit: impl FnOnce(&V, (Duration, Option<Duration>)) -> R,
+    ) -> Option<R> {
+        let state = self.segments.read(probe.hash);
+        let (entries, bucket) = (&state.entries, state.entries.find(probe)?);
+        let (entry, now) = (entries.at(bucket), self.now());
+        let value = (entry.value()).filter(|_| self.status(entries, bucket, now) == status)?;
+        let age = Duration::from_nanos(now.saturating_sub(entry.written_at));
+        let left = time_until(entries.deadline(bucket, &self.lifetimes), now);
+        Some(visit(value, (age, left)))
+    }
+
+    /// Readies a value to be stored. It runs the user's code, so call it with no lock held.
+    #[inline]
+    pub(crate) fn measure(&self, key: &K, value: V) -> Loaded<V> {
+        match &self.measures {
+            Some(measures) => measures.apply(key, value),
+            None => Loaded::new(value),
+        }
+    }
+}
+
+#[cold]
+fn warn_of_panic(cache: &str, error: &Error) {
+    log_warning!(cache, %error, "a removed key or value panicked");
 }

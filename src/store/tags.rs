@@ -1,34 +1,36 @@
 //! Finding the entries that have a tag.
 //!
-//! The index is an ordered set of (tag, key hash) pairs, so a tag's entries are one range of it, and a
-//! tag that no entry has takes no memory.
+//! The index has the hashes of each tag's keys, in order, so that it can be walked in slices. A tag that
+//! no entry has takes no memory.
 //!
 //! A value that is still loading is in no index. So an invalidation first notes its tag in a journal,
 //! and then walks the index, while a load first enters the index, and then checks the journal. However
 //! the two interleave, at least one of them sees the other.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
-use super::key::KeyHash;
-use super::loading::journal::{Journal, Mark};
-use crate::util::sync::Mutex;
+use dashmap::DashMap;
 
-const STRIPES: usize = 16;
+use super::journal::{Journal, Mark};
+use crate::key::KeyHash;
+use crate::util::sync::interleave;
+
+/// The index has this many shards, however many cores there are, so that a small cache stays small.
+const SHARDS: usize = 16;
 
 /// The most entries of a tag that are taken from the index in one turn of its lock.
 const SLICE: usize = 256;
 
 /// A tag's text, hashed with a secret key. Two tags share an id with a chance of 1 in 2^64, and then
 /// invalidating one also invalidates the other, which is safe.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct TagId(u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct TagId(u64);
 
 impl TagId {
-    pub(super) fn of(tag: &str) -> Self {
+    pub(crate) fn of(tag: &str) -> Self {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         Self(HASHER.hash_one(tag))
     }
@@ -36,10 +38,10 @@ impl TagId {
 
 /// The tags of one value, each once.
 #[derive(Clone, Default, PartialEq)]
-pub(super) struct Tags(Option<Arc<[TagId]>>);
+pub(crate) struct Tags(Option<Arc<[TagId]>>);
 
 impl Tags {
-    pub(super) fn new(tags: Vec<String>) -> Self {
+    pub(crate) fn new(tags: Vec<String>) -> Self {
         let mut ids = Vec::from_iter(tags.iter().map(|tag| TagId::of(tag)));
         ids.sort_unstable();
         ids.dedup();
@@ -47,11 +49,11 @@ impl Tags {
     }
 
     #[inline]
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    pub(super) fn contains(&self, tag: TagId) -> bool {
+    pub(crate) fn contains(&self, tag: TagId) -> bool {
         self.ids().binary_search(&tag).is_ok()
     }
 
@@ -60,71 +62,114 @@ impl Tags {
     }
 }
 
-/// How many entries have this tag and this hash. It is seldom more than one.
-type Stripe = BTreeMap<(TagId, KeyHash), u32>;
+/// The hashes of the entries that have one tag.
+enum Members {
+    /// Many tags name one entry, which then needs no allocation.
+    One(KeyHash),
+    /// With the number of entries that have each hash, which is seldom more than one.
+    #[expect(clippy::box_collection, reason = "it keeps the other variant small")]
+    Many(Box<BTreeMap<KeyHash, u32>>),
+}
+
+impl Members {
+    fn add(&mut self, hash: KeyHash) {
+        match self {
+            Self::One(first) => {
+                *self = Self::Many(Box::new([(*first, 1)].into()));
+                self.add(hash);
+            }
+            Self::Many(counts) => *counts.entry(hash).or_default() += 1,
+        }
+    }
+
+    /// Returns whether none is left.
+    fn remove(&mut self, hash: KeyHash) -> bool {
+        let Self::Many(counts) = self else {
+            return true;
+        };
+        if let Some(count @ 2..) = counts.remove(&hash) {
+            counts.insert(hash, count - 1);
+        }
+        counts.is_empty()
+    }
+}
 
 #[derive(Default)]
-pub(super) struct TagIndex {
-    stripes: [Mutex<Stripe>; STRIPES],
+pub(crate) struct TagIndex {
+    members: OnceLock<DashMap<TagId, Members, foldhash::fast::RandomState>>,
     /// The tags that were invalidated while loads were running.
     pub invalidations: Journal,
 }
 
 impl TagIndex {
-    pub(super) fn add(&self, tags: &Tags, hash: KeyHash) {
+    pub(crate) fn add(&self, tags: &Tags, hash: KeyHash) {
         for &tag in tags.ids() {
-            *self.stripe(tag).lock().entry((tag, hash)).or_default() += 1;
+            let members = self.members().entry(tag);
+            members
+                .and_modify(|it| it.add(hash))
+                .or_insert(Members::One(hash));
         }
     }
 
-    pub(super) fn remove(&self, tags: &Tags, hash: KeyHash) {
-        for &tag in tags.ids() {
-            if let Entry::Occupied(mut count) = self.stripe(tag).lock().entry((tag, hash)) {
-                *count.get_mut() -= 1;
-                if *count.get() == 0 {
-                    count.remove();
-                }
-            }
+    /// The entry must have been added with these tags.
+    pub(crate) fn remove(&self, tags: &Tags, hash: KeyHash) {
+        for tag in tags.ids() {
+            self.members().remove_if_mut(tag, |_, it| it.remove(hash));
         }
     }
 
-    pub(super) fn note_invalidation(&self, tag: TagId) {
+    /// Gives back the memory of tags that are gone.
+    pub(crate) fn shrink(&self) {
+        if let Some(members) = self.members.get()
+            && members.capacity() > 1024 + 8 * members.len()
+        {
+            members.shrink_to_fit();
+        }
+    }
+
+    pub(crate) fn note_invalidation(&self, tag: TagId) {
         self.invalidations.note(tag.0);
     }
 
     /// Whether any of `tags` may have been invalidated since `mark` was made.
-    pub(super) fn any_invalidated(&self, tags: &Tags, mark: &Mark) -> bool {
+    pub(crate) fn any_invalidated(&self, tags: &Tags, mark: &Mark) -> bool {
         let mut ids = tags.ids().iter();
         ids.any(|tag| self.invalidations.may_have_changed(tag.0, mark))
     }
 
     /// The next few hashes that have `tag`, in order, from just beyond `after`.
-    pub(super) fn hashes(&self, tag: TagId, after: Option<KeyHash>) -> Vec<KeyHash> {
-        let start = match after {
-            Some(hash) => Bound::Excluded((tag, hash)),
-            None => Bound::Included((tag, KeyHash::from_bits(0))),
-        };
-        let end = Bound::Included((tag, KeyHash::from_bits(u32::MAX)));
-        let stripe = self.stripe(tag).lock();
-        let range = stripe.range((start, end)).take(SLICE);
-        range.map(|(&(_, hash), _)| hash).collect()
+    pub(crate) fn hashes(&self, tag: TagId, after: Option<KeyHash>) -> Vec<KeyHash> {
+        let range = (
+            after.map_or(Bound::Unbounded, Bound::Excluded),
+            Bound::Unbounded,
+        );
+        match self.members().get(&tag).as_deref() {
+            Some(&Members::One(hash)) if Some(hash) > after => vec![hash],
+            Some(Members::Many(all)) => all.range(range).take(SLICE).map(|it| *it.0).collect(),
+            _ => Vec::new(),
+        }
     }
 
     /// The number of tags over all entries.
     #[cfg(test)]
-    pub(super) fn len(&self) -> usize {
-        let count = |stripe: &Mutex<Stripe>| stripe.lock().values().sum::<u32>() as usize;
-        self.stripes.iter().map(count).sum()
+    pub(crate) fn len(&self) -> usize {
+        let counts = self.members().iter().map(|members| match &*members {
+            Members::One(_) => 1,
+            Members::Many(counts) => counts.values().sum::<u32>() as usize,
+        });
+        counts.sum()
     }
 
-    fn stripe(&self, tag: TagId) -> &Mutex<Stripe> {
-        &self.stripes[tag.0 as usize % STRIPES]
+    fn members(&self) -> &DashMap<TagId, Members, foldhash::fast::RandomState> {
+        interleave();
+        let new = || DashMap::with_hasher_and_shard_amount(Default::default(), SHARDS);
+        self.members.get_or_init(new)
     }
 }
 
 #[cfg(test)]
 impl Tags {
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.ids().len()
     }
 }

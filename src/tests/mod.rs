@@ -4,3 +4,5 @@ mod env;
 mod model;
 mod schedules;
 pub(crate) mod shuttle;
+mod validate;
+pub(crate) mod work;

@@ -6,23 +6,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use futures::stream::{self, StreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::time::Instant;
+use tracing::Span;
 
-use super::gather::Gatherer;
+use super::fill::{Encoded, HeldLease, Traits};
 use super::invalidate::Targets;
-use super::local::{AnswerSender, Encoded, HeldAnswer, LocalCache, Requests, Traits};
 use super::pending::Target;
 use super::redis::EncodedKey;
-use super::state::{Tier, TierConfig};
-use crate::clock::nanos;
+use super::search::{Finding, Search};
+use super::state::{LocalCache, Tier, TierConfig};
 use crate::context::CacheContext;
-use crate::error::{Error, ErrorKind, catch};
-use crate::jobs::{Job, Subscription};
-use crate::runtime::Work;
-use crate::shared_tier::{Purpose, Scope, SharedTier, Source};
-use crate::store::{Answer, FlightGuard, Key, Request, Store, Value};
+use crate::error::{Error, catch};
+use crate::jobs::Purpose;
+use crate::key::{Key, Value};
+use crate::runtime::Duties;
+use crate::shared_tier::{Lease, Question, Reply, Rounds, Scope, SharedTier};
+use crate::store::{Hooks, Store};
+use crate::util::log::{self, in_span};
 
 /// A key or value that can be shared.
 pub(super) trait Data: Serialize + DeserializeOwned {}
@@ -60,31 +62,42 @@ fn targets_of<K: Key + Data>(keys: &[K]) -> Targets {
     }
 }
 
-/// Runs the user's code, which may panic.
-fn traits_of<K: Key, V: Value>(store: &Store<K, V>, key: &K, value: &V) -> Result<Traits, Error> {
-    catch(|| Traits {
-        lifetime: store.lifetime_of(key, value),
-        tags: store.tags_of(key, value),
-    })
+/// The user's functions that say how long a value may be shared, and under what tags.
+struct Describer<K, V> {
+    hooks: Hooks<K, V>,
+    expire_after_write: Option<Duration>,
+}
+
+impl<K: Key, V: Value> Describer<K, V> {
+    /// It runs the user's code, which may panic.
+    fn traits_of(&self, key: &K, value: &V) -> Result<Traits, Error> {
+        let (expiry, tagger) = (self.hooks.expiry.as_ref(), self.hooks.tagger.as_ref());
+        catch(|| {
+            let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
+            let lifetime = own.into_iter().chain(self.expire_after_write).min();
+            Traits {
+                lifetime: lifetime.unwrap_or(Duration::MAX),
+                tags: tagger.map_or_else(Vec::new, |tagger| tagger(key, value)),
+            }
+        })
+    }
 }
 
 pub(super) struct Adapter<K, V> {
     tier: Arc<Tier>,
-    gatherer: Arc<Gatherer>,
+    describer: Arc<Describer<K, V>>,
     store: Arc<Store<K, V>>,
 }
 
 impl<K: Key + Data, V: Value + Data> Adapter<K, V> {
-    pub(super) fn open(
-        config: TierConfig,
-        context: Arc<CacheContext>,
-        store: Arc<Store<K, V>>,
-    ) -> Self {
-        let tier = start_tier(config, context, Box::new(store.clone()));
+    pub(super) fn open(config: TierConfig, store: &Arc<Store<K, V>>, hooks: &Hooks<K, V>) -> Self {
         Self {
-            gatherer: Gatherer::new(tier.clone()),
-            tier,
-            store,
+            tier: start_tier(config, store.context.clone(), Box::new(store.clone())),
+            describer: Arc::new(Describer {
+                hooks: hooks.clone(),
+                expire_after_write: store.context.settings.expire_after_write,
+            }),
+            store: store.clone(),
         }
     }
 }
@@ -96,13 +109,13 @@ fn start_tier(
     local: Box<dyn LocalCache>,
 ) -> Arc<Tier> {
     let tier = Arc::new(Tier::new(config, context, local));
-    let work: Arc<dyn Work> = tier.clone();
+    let work: Arc<dyn Duties> = tier.clone();
     tier.task.install(Arc::downgrade(&work));
     tier.task.ensure_running();
     tier
 }
 
-fn started(tier: Arc<Tier>) -> BoxFuture<'static, ()> {
+fn started(tier: &Tier) -> BoxFuture<'_, ()> {
     Box::pin(async move { drop(tier.started().await) })
 }
 
@@ -111,23 +124,25 @@ fn invalidate(tier: &Tier, targets: Targets) -> BoxFuture<'_, Result<(), Error>>
 }
 
 impl<K: Key + Data, V: Value + Data> SharedTier<K, V> for Adapter<K, V> {
-    fn load(
-        self: Arc<Self>,
-        requests: Vec<Request<K, V>>,
-        purpose: Purpose,
-        asked_at: Option<Instant>,
-        source: Box<dyn Source<K, V>>,
-    ) -> Subscription<()> {
-        let requests = TypedRequests {
-            store: self.store.clone(),
-            slots: requests.into_iter().map(|it| Some((it, None))).collect(),
-            source,
+    fn look_up(&self, questions: &[Question<'_, K>], purpose: Purpose) -> Rounds<V> {
+        let (mut slots, mut keys) = (Vec::new(), Vec::new());
+        for Question { key, local_age } in questions {
+            let copy = catch(|| (*key).clone()).ok();
+            keys.push((copy.as_ref().and_then(encode_key), *local_age));
+            slots.push(copy.map(|key| (key, None)));
+        }
+        let search = TypedSearch {
+            search: Search::new(self.tier.clone(), keys, purpose),
+            describer: self.describer.clone(),
+            span: log::span(Span::current),
+            slots,
         };
-        self.gatherer.start(Box::new(requests), purpose, asked_at)
+        let next = |search: TypedSearch<K, V>| in_span(search.span.clone(), || search.next_round());
+        stream::unfold(search, next).boxed()
     }
 
-    fn started(self: Arc<Self>) -> BoxFuture<'static, ()> {
-        started(self.tier.clone())
+    fn started(&self) -> BoxFuture<'_, ()> {
+        started(&self.tier)
     }
 
     fn invalidate<'a>(&'a self, keys: &'a [K]) -> BoxFuture<'a, Result<(), Error>> {
@@ -166,19 +181,19 @@ impl<K: Key + Data, V: Value> LocalCache for Arc<Store<K, V>> {
 
     fn invalidate_keys_of_size(&self, size: u64) {
         let has_size = |key: &K| encode(key).is_some_and(|bytes| bytes.len() as u64 == size);
-        let _ = catch(|| self.invalidate_keys_if(&mut |key| has_size(key)));
+        let _ = catch(|| crate::invalidate::keys_matching(self, &mut |key| has_size(key)));
     }
 
     fn invalidate_tag(&self, tag: &str) {
-        Store::invalidate_tag(self, tag);
+        crate::invalidate::tagged(self, tag);
     }
 
     fn invalidate_all(&self) {
-        Store::invalidate_all(self);
+        crate::invalidate::everything(self);
     }
 
     fn remove_entries(&self) {
-        Store::remove_entries(self);
+        crate::invalidate::clear(self, false);
     }
 
     fn is_empty(&self) -> bool {
@@ -186,120 +201,55 @@ impl<K: Key + Data, V: Value> LocalCache for Arc<Store<K, V>> {
     }
 }
 
-/// A request that is still here, with the value that was last decoded for it.
-type Slot<K, V> = Option<(Request<K, V>, Option<V>)>;
-
-struct TypedRequests<K, V> {
-    store: Arc<Store<K, V>>,
-    slots: Vec<Slot<K, V>>,
-    source: Box<dyn Source<K, V>>,
+struct TypedSearch<K, V> {
+    search: Search,
+    describer: Arc<Describer<K, V>>,
+    span: Span,
+    /// Each key that is still sought, with the value that was last decoded for it.
+    slots: Vec<Option<(K, Option<V>)>>,
 }
 
-impl<K: Key + Data, V: Value + Data> Requests for TypedRequests<K, V> {
-    fn count(&self) -> usize {
-        self.slots.len()
-    }
-
-    fn encoded_keys(&self) -> Vec<Option<EncodedKey>> {
-        let slots = self.slots.iter();
-        slots.map(|it| encode_key(&it.as_ref()?.0.key)).collect()
-    }
-
-    fn decode(&mut self, index: usize, bytes: &[u8]) -> Result<Option<Traits>, Error> {
-        let (Some((request, kept)), Some(value)) = (&mut self.slots[index], decode(bytes)) else {
-            return Ok(None);
-        };
-        traits_of(&self.store, &request.key, kept.insert(value)).map(Some)
-    }
-
-    fn accept(&mut self, index: usize, age: Duration) {
-        if let Some((Request { key, guard, .. }, Some(value))) = self.slots[index].take() {
-            let prepare = || Some(self.store.prepare(&key, value).aged(nanos(age)));
-            guard.answer(catch(prepare));
-        }
-    }
-
-    fn end(&mut self, index: usize, result: Result<(), Error>) {
-        if let Some((request, _)) = self.slots[index].take() {
-            request.guard.answer(result.map(|()| None));
-        }
-    }
-
-    fn local_age(&self, index: usize) -> Option<Duration> {
-        let ((request, _), store) = (self.slots[index].as_ref()?, &self.store);
-        let times = catch(|| store.times(&store.keys.probe_hashed(&request.key, request.hash)));
-        Some(times.ok()??.0)
-    }
-
-    fn stalls_the_queue(&self, index: usize) -> bool {
-        let job = self.slots[index].as_ref().and_then(|it| it.0.guard.job());
-        job.is_some_and(|job| self.source.is_held_up_by(job))
-    }
-
-    fn intercept(&mut self, index: usize, label: usize, to: AnswerSender) {
-        let Some((request, _)) = &mut self.slots[index] else {
-            return;
-        };
-        let (store, key) = (self.store.clone(), catch(|| request.key.clone()).ok());
-        request.guard.intercept(move |mut guard, answer| {
-            // The source has done its part, so to wait for this key is no longer to wait for it.
-            guard.assign(Job::new());
-            let held = TypedAnswer {
-                store,
-                key,
-                guard,
-                answer,
-            };
-            if let Err(unsent) = to.send((label, Box::new(held))) {
-                unsent.0.1.deliver();
+impl<K: Key, V: Value + Data> TypedSearch<K, V> {
+    async fn next_round(mut self) -> Option<(Vec<(usize, Reply<V>)>, Self)> {
+        let (slots, describer) = (&mut self.slots, &self.describer);
+        let mut decode_copy = |index: usize, bytes: &[u8]| match (&mut slots[index], decode(bytes))
+        {
+            (Some((key, kept)), Some(value)) => {
+                describer.traits_of(key, kept.insert(value)).map(Some)
             }
-        });
+            _ => Ok(None),
+        };
+        let findings = self.search.next_round(&mut decode_copy).await?;
+        let replies = findings.into_iter();
+        let replies = replies.map(|(index, finding)| (index, self.reply(index, finding)));
+        Some((replies.collect(), self))
     }
 
-    fn load(&mut self, indices: &[usize]) -> Vec<Subscription<()>> {
-        let take = |&index: &usize| Some(self.slots[index].take()?.0);
-        let requests = indices.iter().filter_map(take).collect();
-        self.source.load(requests)
+    fn reply(&mut self, index: usize, finding: Finding) -> Reply<V> {
+        let slot = self.slots[index].take_if(|_| !matches!(finding, Finding::Busy));
+        match (finding, slot) {
+            (Finding::Busy, _) => Reply::Busy,
+            (Finding::Copy(age), Some((_, Some(value)))) => Reply::Answer(Ok(Some((value, age)))),
+            (Finding::Absent, _) => Reply::Answer(Ok(None)),
+            (Finding::Panicked(panic), _) => Reply::Answer(Err(panic)),
+            (Finding::Load(Some(held)), Some((key, _))) => Reply::Load(Some(self.lease(key, held))),
+            (Finding::Load(_) | Finding::Copy(_), _) => Reply::Load(None),
+        }
     }
 
-    fn is_single_use(&self) -> bool {
-        self.source.is_single_use()
-    }
-}
-
-struct TypedAnswer<K, V> {
-    store: Arc<Store<K, V>>,
-    /// `None` if cloning it panicked.
-    key: Option<K>,
-    guard: FlightGuard<K, V>,
-    answer: Answer<V>,
-}
-
-impl<K: Key, V: Value + Data> HeldAnswer for TypedAnswer<K, V> {
-    fn encode(&self) -> Encoded {
-        match (&self.answer, &self.key) {
-            (Err(error), _) => match error.kind() {
-                ErrorKind::Shutdown | ErrorKind::Overloaded => Encoded::Withdrawn,
-                _ => Encoded::Failed,
-            },
-            // What may not be stored here may not come back by way of Redis either.
-            _ if self.guard.is_detached() => Encoded::Withdrawn,
-            (Ok(None), _) => Encoded::Absent,
-            (Ok(Some(_)), None) => Encoded::Failed,
-            (Ok(Some(loaded)), Some(key)) => {
-                match (
-                    encode(&loaded.value),
-                    traits_of(&self.store, key, &loaded.value),
-                ) {
+    fn lease(&self, key: K, held: HeldLease) -> Lease<V> {
+        let describer = self.describer.clone();
+        Box::new(move |answer| {
+            Box::pin(held.end(match answer {
+                None => Encoded::Withdrawn,
+                Some(Err(_)) => Encoded::Failed,
+                Some(Ok(None)) => Encoded::Absent,
+                Some(Ok(Some(value))) => match (encode(value), describer.traits_of(&key, value)) {
                     (Some(bytes), Ok(traits)) => Encoded::Value(bytes, traits),
                     (None, _) => Encoded::Unserializable,
                     (_, Err(_)) => Encoded::Failed,
-                }
-            }
-        }
-    }
-
-    fn deliver(self: Box<Self>) {
-        self.guard.answer(self.answer);
+                },
+            }))
+        })
     }
 }

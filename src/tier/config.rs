@@ -14,10 +14,10 @@ use super::adapter::Adapter;
 use super::redis::{CredentialsProvider, Deployment, NOT_STANDALONE, Timing, Topology};
 use super::state::TierConfig;
 use crate::config_error::ConfigError;
-use crate::context::CacheContext;
 use crate::error::BoxError;
+use crate::key::{Key, Value};
 use crate::shared_tier::{SharedTier, TierOpener};
-use crate::store::{Key, Store, Value};
+use crate::store::{Hooks, Store};
 
 /// A Redis or Valkey deployment that the replicas of a service share, so that between them they load
 /// each key once, and each hears the others' invalidations. Give it to
@@ -304,12 +304,12 @@ where
         RedisTier::check(self)
     }
 
-    fn open(&self, context: Arc<CacheContext>, store: Arc<Store<K, V>>) -> Arc<dyn SharedTier<K, V>>
+    fn open(&self, store: &Arc<Store<K, V>>, hooks: &Hooks<K, V>) -> Arc<dyn SharedTier<K, V>>
     where
         K: Key,
         V: Value,
     {
-        Arc::new(Adapter::open(self.0.clone(), context, store))
+        Arc::new(Adapter::open(self.0.clone(), store, hooks))
     }
 }
 

@@ -1,17 +1,12 @@
 //! Keys that are being loaded under a lease: renewing it, and sharing the outcome.
-//!
-//! A source's answer goes to Redis first and to its waiters second. So once a `get` has returned, its
-//! process may exit without leaving the others a lease to wait out.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::future::{Either, select};
-use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::oneshot;
 use tracing::Instrument;
 
-use super::local::{Encoded, HeldAnswer, Requests};
 use super::redis::{Content, EncodedKey, Fill, Holder, NewCopy, TagMark};
 use super::state::{TagMarks, Tier};
 use super::tags::horizon;
@@ -25,48 +20,82 @@ const RENEWALS: u32 = 3;
 /// Those who wait may not ask often enough to see a copy that lives for less than this.
 const SHORT_LIFE: Duration = Duration::from_millis(250);
 
+/// What the user's functions say of a value.
+pub(super) struct Traits {
+    /// How long it may live after it was loaded.
+    pub lifetime: Duration,
+    pub tags: Vec<String>,
+}
+
+/// What there is to share of a source's answer.
+pub(super) enum Encoded {
+    Value(Vec<u8>, Traits),
+    Absent,
+    /// The value does not serialize.
+    Unserializable,
+    /// The load failed, as another process's is likely to.
+    Failed,
+    /// The load was detached, cancelled or refused. Another process may well succeed.
+    Withdrawn,
+}
+
+/// The position of a lease's key, what there is to share of it, and who waits for that to be done.
+type Ending = (usize, Encoded, Option<oneshot::Sender<()>>);
+
+/// The lease on one key. If it is dropped, it is withdrawn.
+pub(super) struct HeldLease(usize, Option<UnboundedSender<Ending>>);
+
+impl HeldLease {
+    /// Resolves when Redis has `result`, or has failed to take it.
+    pub(super) fn end(mut self, result: Encoded) -> impl Future<Output = ()> {
+        let (done, is_done) = oneshot::channel();
+        if let Some(leases) = self.1.take() {
+            let _ = leases.send((self.0, result, Some(done)));
+        }
+        async { _ = is_done.await }
+    }
+}
+
+impl Drop for HeldLease {
+    fn drop(&mut self) {
+        if let Some(leases) = self.1.take() {
+            let _ = leases.send((self.0, Encoded::Withdrawn, None));
+        }
+    }
+}
+
 /// The leases that one round trip has won, until each has ended.
 pub(super) struct Leases {
     tier: Arc<Tier>,
     holder: Holder,
-    /// When `load_timeout` began to run.
-    asked_at: Option<tokio::time::Instant>,
     /// A time before the source was asked for any of the keys.
     won_at: Instant,
     /// `None` once a key is answered.
     keys: Vec<Option<EncodedKey>>,
     /// Closes once every key is answered.
-    answers: UnboundedReceiver<(usize, Box<dyn HeldAnswer>)>,
+    answers: UnboundedReceiver<Ending>,
 }
 
 impl Leases {
-    /// Sees the leases on some of `requests` to their end, on a task. They were asked for at
-    /// `sent_at`.
+    /// Sees the leases on `keys` to their end, on a task. They were asked for at `sent_at`.
     pub(super) fn hold(
         tier: &Arc<Tier>,
         holder: Holder,
-        asked_at: Option<tokio::time::Instant>,
-        requests: &mut dyn Requests,
-        leased: Vec<(usize, EncodedKey)>,
+        keys: Vec<EncodedKey>,
         sent_at: Instant,
-    ) {
+    ) -> Vec<HeldLease> {
         let (sender, answers) = unbounded_channel();
-        let mut keys = Vec::with_capacity(leased.len());
-        for (index, key) in leased {
-            requests.intercept(index, keys.len(), sender.clone());
-            keys.push(Some(key));
-        }
+        let held = (0..keys.len()).map(|position| HeldLease(position, Some(sender.clone())));
+        let held = held.collect();
         let leases = Self {
             tier: tier.clone(),
             holder,
-            asked_at,
             won_at: Instant::now(),
-            keys,
+            keys: keys.into_iter().map(Some).collect(),
             answers,
         };
-        tier.context
-            .spawner
-            .spawn(leases.run(sent_at).in_current_span());
+        (tier.context.spawner).spawn(leases.run(sent_at).in_current_span());
+        held
     }
 
     async fn run(mut self, mut renewed_at: Instant) {
@@ -101,45 +130,16 @@ impl Leases {
         }
     }
 
-    /// The waiters get their answers when Redis has them, or when `load_timeout` is up.
-    async fn share(&mut self, answers: Vec<(usize, Box<dyn HeldAnswer>)>) {
-        let encode = |(position, answer): &(usize, Box<dyn HeldAnswer>)| {
-            Some((self.keys[*position].take()?, answer.encode()))
-        };
-        let results: Vec<_> = answers.iter().filter_map(encode).collect();
-        let filler = Filler {
-            tier: &self.tier,
-            holder: self.holder,
-            won_at: self.won_at,
-        };
-        let filled = pin!(filler.fill(&results));
-        let overdue = pin!(self.tier.context.overdue(self.asked_at));
-        let first = select(filled, overdue).await;
-        for (_, answer) in answers {
-            answer.deliver();
+    async fn share(&mut self, answers: Vec<Ending>) {
+        let (mut results, mut waiters) = (Vec::new(), Vec::new());
+        for (position, result, waiter) in answers {
+            results.extend(self.keys[position].take().map(|key| (key, result)));
+            waiters.extend(waiter);
         }
-        if let Either::Right(((), filled)) = first {
-            filled.await;
-        }
+        self.fill(&results).await;
+        drop(waiters);
     }
-}
 
-/// Turns the results of loads into fills.
-struct Filler<'a> {
-    tier: &'a Tier,
-    holder: Holder,
-    won_at: Instant,
-}
-
-/// Why a lease ends with no copy.
-enum NoCopy {
-    /// Those who wait would fare no better one at a time, so they load side by side.
-    Unshared,
-    /// One of those who wait takes over.
-    Withdrawn,
-}
-
-impl Filler<'_> {
     async fn fill(&self, results: &[(EncodedKey, Encoded)]) {
         let remote = self.tier.started().await;
         let tags = results.iter().flat_map(|(_, result)| match result {
@@ -207,4 +207,12 @@ impl Filler<'_> {
         let digest = TagMark::digest(marks);
         is_current.then_some(digest).ok_or(NoCopy::Withdrawn)
     }
+}
+
+/// Why a lease ends with no copy.
+enum NoCopy {
+    /// Those who wait would fare no better one at a time, so they load side by side.
+    Unshared,
+    /// One of those who wait takes over.
+    Withdrawn,
 }

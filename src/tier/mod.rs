@@ -15,24 +15,20 @@
 //! | [`config`] | the public [`RedisTier`] |
 //! | [`adapter`] | turns keys and values into bytes and back. Nothing below it is generic |
 //! | [`supervisor`] | the cache's task: it applies messages, and delivers what is pending |
-//! | [`gather`] | starts misses, several to a task |
-//! | [`load`], [`round`], [`fill`] | a miss: reading a copy, or taking a lease and sharing the result |
+//! | [`search`], [`round`], [`fill`] | a miss: reading a copy, or taking a lease and sharing the result |
 //! | [`invalidate`] | telling the other processes of a change |
 //! | [`state`] | what those share |
 //! | [`pending`], [`tags`] | the invalidations that a cache remembers |
-//! | [`local`] | what the tier needs of its cache |
 //! | [`redis`] | connections, topologies and stored forms |
 
 mod adapter;
 mod config;
 mod fill;
-mod gather;
 mod invalidate;
-mod load;
-mod local;
 mod pending;
 mod redis;
 mod round;
+mod search;
 mod state;
 mod supervisor;
 mod tags;

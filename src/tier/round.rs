@@ -43,9 +43,6 @@ impl Sought {
     }
 }
 
-/// `None` if the call failed, or the key was not asked for.
-pub(super) type Reply = Option<Lookup>;
-
 /// Where and when a round was sent.
 #[derive(Clone)]
 pub(super) struct Sent {
@@ -63,7 +60,8 @@ impl Sent {
 
 pub(super) struct Round {
     pub sent: Sent,
-    pub replies: Vec<(Sought, Reply)>,
+    /// A reply is `None` if its call failed, or its key was not asked for.
+    pub replies: Vec<(Sought, Option<Lookup>)>,
 }
 
 impl Round {

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use tokio::sync::{Notify, watch};
 
-use super::local::LocalCache;
 use super::pending::{PendingInvalidations, RecentInvalidations, Target};
 use super::redis::{Deployment, Fault, FaultKind, Holder, Remote, TagMark, Timing, random_id};
 use super::tags::SeenMarks;
@@ -42,6 +41,23 @@ impl TierConfig {
         let round = self.timing.heartbeat.saturating_add(self.timing.timeout);
         round.saturating_mul(2)
     }
+}
+
+/// The entries that this process holds.
+pub(super) trait LocalCache: Send + Sync {
+    /// Returns `false` if the key does not decode.
+    fn invalidate(&self, key: &[u8]) -> bool;
+
+    fn invalidate_keys_of_size(&self, size: u64);
+
+    fn invalidate_tag(&self, tag: &str);
+
+    fn invalidate_all(&self);
+
+    /// Removes every entry, and leaves the loads in flight as they are.
+    fn remove_entries(&self);
+
+    fn is_empty(&self) -> bool;
 }
 
 #[derive(Default)]

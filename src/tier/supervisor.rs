@@ -12,7 +12,7 @@ use tokio::task::coop::consume_budget;
 
 use super::redis::{Message, Messages, RETRY, Remote};
 use super::state::Tier;
-use crate::runtime::{Term, Work};
+use crate::runtime::{Duties, Term};
 use crate::stats::Counter;
 use crate::util::runtime::Runtime;
 
@@ -20,7 +20,7 @@ use crate::util::runtime::Runtime;
 /// lacks when it is promoted.
 const REPLICATION_LAG: Duration = Duration::from_secs(30);
 
-impl Work for Tier {
+impl Duties for Tier {
     fn run(self: Arc<Self>, term: Term) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             let config = &self.config;

@@ -24,6 +24,7 @@ impl Runtime {
 
     /// Whether [`current`](Self::current) would find one. Inside a task this avoids cloning the
     /// handle, whose reference count every worker shares.
+    #[inline]
     pub(crate) fn is_present() -> bool {
         is_in_task() || Self::current().is_some()
     }

@@ -18,6 +18,8 @@ pub(crate) fn interleave() {
 #[cfg_attr(not(test), allow(unused_variables))]
 pub(crate) fn acquire<G>(lock: impl FnOnce() -> G, try_lock: impl Fn() -> Option<G>) -> G {
     #[cfg(test)]
+    crate::tests::work::count_lock();
+    #[cfg(test)]
     if crate::tests::shuttle::is_running() {
         return crate::tests::shuttle::acquire(try_lock);
     }

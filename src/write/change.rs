@@ -2,11 +2,14 @@
 
 use tracing::Span;
 
-use super::{CacheWriter, WriteResult};
+use super::writer::CacheWriter;
 use crate::context::CacheContext;
 use crate::error::{BatchWriteError, BoxError, Error, ErrorKind, catch};
+use crate::key::{Key, KeyHash, KeyIndex, Keys, Value};
 use crate::stats::Counter;
-use crate::store::{BatchStart, Key, KeyHash, KeyIndex, Keys, Store, Value};
+use crate::store::{Condition, Moment, Store, Stored};
+
+pub(super) type WriteResult<K> = Result<(), BatchWriteError<K>>;
 
 #[derive(Clone, Copy)]
 enum Method {
@@ -16,7 +19,7 @@ enum Method {
     DeleteAll,
 }
 
-struct Item<K, V> {
+struct KeyChange<K, V> {
     key: K,
     hash: KeyHash,
     /// `None` for a delete.
@@ -25,12 +28,12 @@ struct Item<K, V> {
 
 pub(crate) struct Change<K, V> {
     method: Method,
-    items: Vec<Item<K, V>>,
+    items: Vec<KeyChange<K, V>>,
     positions: KeyIndex,
 }
 
 /// What the writer did.
-pub(super) enum Verdict {
+pub(super) enum WriterVerdict {
     Done,
     /// It refused the items that are marked, and did the rest.
     Refused(Vec<bool>, Error),
@@ -76,7 +79,7 @@ impl<K: Key, V: Value> Change<K, V> {
                 (_, Some(position)) => change.items[position].value = value,
                 (hash, None) => {
                     change.positions.insert(hash, change.items.len());
-                    change.items.push(Item { key, hash, value });
+                    change.items.push(KeyChange { key, hash, value });
                 }
             }
         }
@@ -116,7 +119,11 @@ impl<K: Key, V: Value> Change<K, V> {
     }
 
     /// The writer gets clones, so nothing that it does to them reaches the cache.
-    pub(super) async fn send_to(&self, writer: &dyn CacheWriter<K, V>, keys: &Keys<K>) -> Verdict {
+    pub(super) async fn send_to(
+        &self,
+        writer: &dyn CacheWriter<K, V>,
+        keys: &Keys<K>,
+    ) -> WriterVerdict {
         let entries = || -> Vec<(K, V)> {
             let items = self.items.iter();
             items
@@ -151,30 +158,30 @@ impl<K: Key, V: Value> Change<K, V> {
         keys: &Keys<K>,
         result: Result<(), BoxError>,
         left: impl Iterator<Item = &'a K>,
-    ) -> Verdict {
+    ) -> WriterVerdict {
         let Err(cause) = result else {
-            return Verdict::Done;
+            return WriterVerdict::Done;
         };
         let error = Error::caused_by(ErrorKind::Write, cause);
         let mut refused = vec![false; self.items.len()];
         for key in left {
             match self.locate(keys, key).1 {
                 Some(position) => refused[position] = true,
-                None => return Verdict::Unknown(error),
+                None => return WriterVerdict::Unknown(error),
             }
         }
         // An error with nothing left is what `drain(..)` and an early `?` make of any failure.
         if refused.contains(&true) {
-            Verdict::Refused(refused, error)
+            WriterVerdict::Refused(refused, error)
         } else {
-            Verdict::Unknown(error)
+            WriterVerdict::Unknown(error)
         }
     }
 
     /// The keys of which any copy may now differ from the source.
-    pub(super) fn changed_keys(&self, context: &CacheContext, verdict: &Verdict) -> Vec<K> {
+    pub(super) fn changed_keys(&self, context: &CacheContext, verdict: &WriterVerdict) -> Vec<K> {
         let is_changed = |position: usize| match verdict {
-            Verdict::Refused(refused, _) if refused[position] => {
+            WriterVerdict::Refused(refused, _) if refused[position] => {
                 context.settings.invalidate_on_write_error
             }
             _ => true,
@@ -192,20 +199,22 @@ impl<K: Key, V: Value> Change<K, V> {
         &mut self,
         context: &CacheContext,
         store: &Store<K, V>,
-        verdict: &Verdict,
-        start: Option<&BatchStart>,
+        verdict: &WriterVerdict,
+        start: Option<&Moment>,
     ) -> WriteResult<K> {
         let mut failed_keys = Vec::new();
         let mut first_error = None;
-        for (position, Item { key, hash, value }) in self.items.iter_mut().enumerate() {
+        for (position, KeyChange { key, hash, value }) in self.items.iter_mut().enumerate() {
             let invalidate = || store.invalidate(&store.keys.probe_hashed(&*key, *hash));
-            let insert = |value| match start {
-                Some(start) => store.insert_unless_changed(*hash, key, value, start),
-                None => store.insert(*hash, key.clone(), value),
+            let insert = |value| {
+                let condition = start.map_or(Condition::Always, Condition::Written);
+                if store.store_if(*hash, key.clone(), value, condition) != Stored::Yes {
+                    invalidate();
+                }
             };
             let (error, in_doubt) = match (verdict, value.take()) {
-                (Verdict::Unknown(error), _) => (error.clone(), true),
-                (Verdict::Refused(refused, error), _) if refused[position] => {
+                (WriterVerdict::Unknown(error), _) => (error.clone(), true),
+                (WriterVerdict::Refused(refused, error), _) if refused[position] => {
                     (error.clone(), context.settings.invalidate_on_write_error)
                 }
                 (_, None) => {

@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 
 use crate::error::Error;
 use crate::jobs::{Edge, Job};
-use crate::store::{Key, KeyHash, KeyIndex, Keys};
+use crate::key::{Key, KeyHash, KeyIndex, Keys};
 use crate::util::sync::Mutex;
 
 /// A table of queues that has grown beyond this is freed when it is next empty.
@@ -35,10 +35,10 @@ struct Table<K> {
 struct KeyQueue {
     hash: KeyHash,
     /// By order of arrival. It is a map so that a waiter can leave from the middle.
-    waiters: BTreeMap<u64, Arc<Waiter>>,
+    waiters: BTreeMap<u64, Arc<Contender>>,
 }
 
-struct Waiter {
+struct Contender {
     job: Job,
     arrival: u64,
     edges: Mutex<Vec<Edge>>,
@@ -50,7 +50,7 @@ struct Waiter {
 /// A waiter's place in its queues, and then its turn. Dropping it, at any time, lets the next ones go.
 pub(crate) struct Turn<K> {
     table: Arc<KeyQueues<K>>,
-    waiter: Arc<Waiter>,
+    waiter: Arc<Contender>,
     queues: SmallVec<[usize; 1]>,
 }
 
@@ -95,7 +95,7 @@ impl<K: Key> KeyQueues<K> {
         let existing: Vec<_> = wanted.iter().map(queue_of).collect();
         *arrivals += 1;
         let mut joined = existing.iter().flatten().map(|&queue| &queues[queue].1);
-        let waiter = Waiter::behind(&mut joined, job, *arrivals);
+        let waiter = Contender::behind(&mut joined, job, *arrivals);
         let wait = wait_for_job(&waiter.job)?;
 
         let join = |((key, hash), existing): ((K, KeyHash), Option<usize>)| {
@@ -127,7 +127,7 @@ impl<K: Key> KeyQueues<K> {
     }
 }
 
-impl Waiter {
+impl Contender {
     fn behind(queues: &mut dyn Iterator<Item = &KeyQueue>, job: Job, arrival: u64) -> Arc<Self> {
         let last_in = |queue: &KeyQueue| queue.waiters.values().next_back().cloned();
         let mut ahead: Vec<_> = queues.filter_map(last_in).collect();
@@ -160,7 +160,7 @@ impl Waiter {
 
 impl KeyQueue {
     /// Takes a waiter out, and moves up the one behind it.
-    fn remove(&mut self, waiter: &Waiter) {
+    fn remove(&mut self, waiter: &Contender) {
         self.waiters.remove(&waiter.arrival);
         let ahead = self.waiters.range(..waiter.arrival).next_back();
         match (ahead, self.waiters.range(waiter.arrival..).next()) {

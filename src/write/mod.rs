@@ -8,25 +8,23 @@ mod writer;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
+use futures::channel::oneshot;
 use futures::future::BoxFuture;
 
 pub(crate) use change::Change;
 pub(crate) use key_queues::{KeyQueues, Turn};
 pub use writer::CacheWriter;
 
-use self::change::Verdict;
-use crate::context::CacheContext;
+use self::change::{WriteResult, WriterVerdict};
 use crate::error::{BatchWriteError, Error, ErrorKind, catch};
-use crate::jobs::{Job, Promise};
+use crate::jobs::Job;
+use crate::key::{Key, Value};
 use crate::shared_tier::SharedTier;
 use crate::stats::Counter;
-use crate::store::{Key, Store, Value};
+use crate::store::Store;
 use crate::util::log::{in_span, log_warning};
 
-pub(crate) type WriteResult<K> = Result<(), BatchWriteError<K>>;
-
 pub(crate) struct Writes<K, V> {
-    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
     writer: Option<QueuedWriter<K, V>>,
     tier: Option<Arc<dyn SharedTier<K, V>>>,
@@ -39,13 +37,11 @@ struct QueuedWriter<K, V> {
 
 impl<K: Key, V: Value> Writes<K, V> {
     pub(crate) fn new(
-        context: Arc<CacheContext>,
         store: Arc<Store<K, V>>,
         writer: Option<Arc<dyn CacheWriter<K, V>>>,
         tier: Option<Arc<dyn SharedTier<K, V>>>,
     ) -> Self {
         Self {
-            context,
             store,
             writer: writer.map(|writer| QueuedWriter {
                 writer,
@@ -77,17 +73,14 @@ impl<K: Key, V: Value> Writes<K, V> {
         let Some(QueuedWriter { writer, queues }) = &self.writer else {
             return Err(Error::new(ErrorKind::NoWriter));
         };
-        let job = Job::new();
-        let promise = Promise::new(job.clone());
-        let subscription = promise.subscribe();
-        let (turn, wait) = queues.enqueue(&self.store.keys, change.hashed_keys(), job, |_| {
-            subscription.wait()
-        })?;
-
-        let span =
-            crate::util::log::span(|| change.span(self.context.settings.label()).or_current());
+        let (wanted, (report, result)) = (change.hashed_keys(), oneshot::channel());
+        let (turn, edge) = queues.enqueue(&self.store.keys, wanted, Job::new(), Job::wait_for)?;
+        let span = crate::util::log::span(|| {
+            change
+                .span(self.store.context.settings.label())
+                .or_current()
+        });
         let write = Write {
-            context: self.context.clone(),
             store: self.store.clone(),
             tier: self.tier.clone(),
             change,
@@ -95,11 +88,11 @@ impl<K: Key, V: Value> Writes<K, V> {
         };
         let writer = writer.clone();
         let mut task: BoxFuture<'static, ()> =
-            Box::pin(in_span(span, || write.run(writer, turn, promise)));
+            Box::pin(in_span(span, || write.run(writer, turn, report)));
         // As with loads, a writer that is ready at once costs no task.
-        let spawner = &self.context.spawner;
+        let spawner = &self.store.context.spawner;
         let ended = self.tier.is_none()
-            && Job::current().is_none()
+            && !Job::is_current()
             && spawner.may_poll_here()
             && task
                 .as_mut()
@@ -108,13 +101,15 @@ impl<K: Key, V: Value> Writes<K, V> {
         if !ended {
             spawner.spawn_as_is(task);
         }
-        Ok(wait)
+        Ok(async move {
+            let _waiting = edge;
+            result.await.map_err(|_| Error::new(ErrorKind::Shutdown))
+        })
     }
 }
 
 /// One change on its way through the writer.
 struct Write<K: Key, V: Value> {
-    context: Arc<CacheContext>,
     store: Arc<Store<K, V>>,
     tier: Option<Arc<dyn SharedTier<K, V>>>,
     change: Change<K, V>,
@@ -127,16 +122,16 @@ impl<K: Key, V: Value> Write<K, V> {
         self,
         writer: Arc<dyn CacheWriter<K, V>>,
         turn: Turn<K>,
-        promise: Promise<WriteResult<K>>,
+        report: oneshot::Sender<WriteResult<K>>,
     ) {
         turn.wait().await;
         // Declared after `turn`, so that if the task dies its keys are dropped from the cache first.
         let mut write = self;
         let result = write.write_through(&*writer, turn.job()).await;
-        let context = write.context.clone();
+        let context = write.store.context.clone();
         drop(write);
         drop(turn);
-        if let Err(Err(error)) = promise.keep(result) {
+        if let Err(Err(error)) = report.send(result) {
             let cache = context.settings.label();
             log_warning!(cache, %error, "a write failed after its caller had left");
         }
@@ -149,27 +144,27 @@ impl<K: Key, V: Value> Write<K, V> {
         let store = &*self.store;
         let mut start = None;
         if let Some(tier) = &self.tier {
-            tier.clone().started().await;
-            start = Some(store.open_batch());
+            tier.started().await;
+            start = Some(store.moment(false));
         }
-        let started_at = self.context.timeline.now();
+        let started_at = self.store.context.timeline.now();
         self.in_doubt = true;
         let called = job.drive(self.change.send_to(writer, &store.keys)).await;
-        let verdict = called.unwrap_or_else(Verdict::Unknown);
-        self.context.stats.add(
+        let verdict = called.unwrap_or_else(WriterVerdict::Unknown);
+        self.store.context.stats.add(
             Counter::WriteNanos,
-            self.context.timeline.now().saturating_sub(started_at),
+            self.store.context.timeline.now().saturating_sub(started_at),
         );
 
         let mut delivered = Ok(());
         if let Some(tier) = &self.tier {
-            let keys = self.change.changed_keys(&self.context, &verdict);
+            let keys = self.change.changed_keys(&self.store.context, &verdict);
             let result = tier.invalidate(&keys).await;
             delivered = result.map_err(|error| BatchWriteError::new(keys, error));
         }
         let applied = self
             .change
-            .apply(&self.context, store, &verdict, start.as_ref());
+            .apply(&self.store.context, store, &verdict, start.as_ref());
         self.in_doubt = false;
         applied.and(delivered)
     }
@@ -182,10 +177,10 @@ impl<K: Key, V: Value> Drop for Write<K, V> {
             if let Some(tier) = &self.tier {
                 let _ = catch(|| tier.defer(&self.change.keys()));
             }
-            let unknown = Verdict::Unknown(Error::new(ErrorKind::Shutdown));
+            let unknown = WriterVerdict::Unknown(Error::new(ErrorKind::Shutdown));
             let _ = catch(|| {
                 self.change
-                    .apply(&self.context, &self.store, &unknown, None)
+                    .apply(&self.store.context, &self.store, &unknown, None)
             });
         }
     }

@@ -4,6 +4,7 @@
 mod support;
 
 mod passes;
+mod removal;
 mod tagged_loads;
 mod tags;
 

@@ -3,6 +3,8 @@
 // Several test binaries include this module, and none uses all of it.
 #![allow(dead_code, unused_imports)]
 
+mod calls;
+mod changes;
 mod gate;
 mod logs;
 mod own_cache;
@@ -11,6 +13,8 @@ mod route;
 mod source;
 mod time;
 
+pub use calls::{Manual, Waiting, after, apply, hanging, manual, unused, waiting};
+pub use changes::{AcceptAll, every_change};
 pub use gate::Gate;
 pub use logs::{Event, Logs, SpanRecord};
 pub use own_cache::{Binding, OwnCache};

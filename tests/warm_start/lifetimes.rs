@@ -196,3 +196,16 @@ async fn an_idle_cache_sweeps_a_restored_entry_at_its_deadline() {
     tokio::time::sleep(hours(2)).await;
     assert_eq!(new.entry_count(), 0);
 }
+
+#[test]
+fn an_absurd_age_lengthens_no_life() {
+    let expiry = Builder::new().expire_after(|_: &u64, _: &u64| Some(hours(1)));
+    let entry = filled(expiry.clone(), [1]).snapshot().next().unwrap();
+    let entry = edited(&entry, "custom_left", |left| left * 1000);
+    for age in [1 << 59, 1 << 60, 1 << 62, u64::MAX] {
+        let (new, clock) = on_manual_clock(expiry.clone());
+        new.restore([edited(&entry, "age", |_| age)]);
+        clock.advance(hours(1));
+        assert_eq!(new.peek(&1), None, "at an age of {age}");
+    }
+}

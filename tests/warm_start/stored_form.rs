@@ -164,3 +164,17 @@ fn an_entry_that_is_cut_short_is_an_error() {
         assert!((0..bytes.len()).all(|end| rmp_serde::from_slice::<Saved>(&bytes[..end]).is_err()));
     }
 }
+
+#[test]
+fn a_key_or_a_value_of_none_comes_back_from_a_format_that_leaves_it_out() {
+    type Maybe = Option<u64>;
+    for pair in [(Some(1), None), (None, Some(2)), (None, None)] {
+        let cache = larder::CacheBuilder::<Maybe, Maybe>::new()
+            .build_manual()
+            .unwrap();
+        cache.insert(pair.0, pair.1);
+        let text = toml::to_string(&cache.snapshot().next().unwrap()).unwrap();
+        let entry: SavedEntry<Maybe, Maybe> = toml::from_str(&text).unwrap();
+        assert_eq!(entry.into_parts(), pair);
+    }
+}

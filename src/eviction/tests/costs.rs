@@ -1,6 +1,6 @@
 //! Eviction with `miss_cost`.
 
-use super::model::{Dice, Model, assert_above, hash_of, laps};
+use super::model::{Dice, KeyCache, assert_above, laps, scramble};
 
 #[test]
 fn equal_costs_hit_as_often_as_the_default() {
@@ -14,14 +14,14 @@ fn equal_costs_hit_as_often_as_the_default() {
         laps(0..2000, 30).collect(),
     ];
     for keys in workloads {
-        let [default, by_cost] = Model::both(1000).map(|mut model| model.run(keys.clone()));
+        let [default, by_cost] = KeyCache::both(1000).map(|mut model| model.run(keys.clone()));
         assert_above(by_cost, default - 0.015);
     }
 }
 
 #[test]
 fn the_costly_part_of_a_loop_is_the_part_kept() {
-    let mut model = Model::by_cost(500, |key| if key % 5 == 0 { 100 } else { 1 });
+    let mut model = KeyCache::by_cost(500, |key| if key % 5 == 0 { 100 } else { 1 });
     model.run(laps(0..2000, 4));
     assert_above(model.run((0..2000).step_by(5)), 0.98);
 }
@@ -30,8 +30,8 @@ fn the_costly_part_of_a_loop_is_the_part_kept() {
 fn light_entries_are_kept_before_heavy_ones_of_the_same_cost() {
     let mut dice = Dice(2);
     let keys: Vec<_> = (0..60_000).map(|_| dice.below(4000)).collect();
-    let [default, by_cost] = Model::both(20_000).map(|mut model| {
-        let hit = |&&key: &&u64| model.request(key, 1 << (hash_of(key) % 9));
+    let [default, by_cost] = KeyCache::both(20_000).map(|mut model| {
+        let hit = |&&key: &&u64| model.request(key, 1 << (scramble(key) % 9));
         keys.iter().filter(hit).count() as f64 / keys.len() as f64
     });
     assert_above(by_cost, default + 0.1);
@@ -40,7 +40,7 @@ fn light_entries_are_kept_before_heavy_ones_of_the_same_cost() {
 #[test]
 fn cheap_keys_that_want_a_long_probation_do_not_displace_costly_ones() {
     const COSTLY: u64 = 1 << 30;
-    let mut model = Model::by_cost(1000, |key| if key >= COSTLY { 100 } else { 1 });
+    let mut model = KeyCache::by_cost(1000, |key| if key >= COSTLY { 100 } else { 1 });
     let mut dice = Dice(3);
     model.run((0..200_000).map(|time| match time % 20 {
         0 => COSTLY + time / 20 % 600,
@@ -58,7 +58,7 @@ fn a_costly_entry_outlasts_a_scan_but_leaves_once_it_is_no_longer_used() {
     ];
     for cost_of in costs {
         for bound in [10, 500] {
-            let mut model = Model::by_cost(bound.into(), cost_of);
+            let mut model = KeyCache::by_cost(bound, cost_of);
             model.run(laps(0..5, 3));
             model.run(100..100 + 20 * bound);
             assert!((0..5).all(|key| model.holds(key)));
@@ -72,7 +72,7 @@ fn a_costly_entry_outlasts_a_scan_but_leaves_once_it_is_no_longer_used() {
 fn entries_that_cost_nothing_are_still_ranked_by_use() {
     let [free, paid] = [|_| 0, |_| 1].map(|cost_of: fn(u64) -> u64| {
         let mut dice = Dice(4);
-        Model::by_cost(500, cost_of).run((0..30_000).map(|_| dice.skewed(14)))
+        KeyCache::by_cost(500, cost_of).run((0..30_000).map(|_| dice.skewed(14)))
     });
     assert_above(free, paid - 0.01);
 }
@@ -80,9 +80,9 @@ fn entries_that_cost_nothing_are_still_ranked_by_use() {
 #[test]
 fn the_work_of_a_miss_does_not_grow_with_the_cache() {
     for bound in [100, 10_000] {
-        let mut model = Model::by_cost(bound, |key| 1 << (hash_of(key) % 20));
+        let mut model = KeyCache::by_cost(bound, |key| 1 << (scramble(key) % 20));
         let mut dice = Dice(5);
         let misses = 100_000.0 * (1.0 - model.run((0..100_000).map(|_| dice.skewed(20))));
-        assert!((model.entries.usage_lookups.get() as f64) < 12.0 * misses);
+        assert!((model.table.lookups as f64) < 12.0 * misses);
     }
 }

@@ -1,4 +1,4 @@
-//! Tests of the policy as a whole, under a model of the store.
+//! Tests of the evictor as a whole, under a model of the store.
 
 mod contract;
 mod costs;

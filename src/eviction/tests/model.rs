@@ -1,15 +1,19 @@
-//! A cache of bare keys that drives the policy as the store does.
+//! A cache of bare keys that drives the evictor as the store does.
 
-use std::cell::Cell;
 use std::collections::HashMap;
 use std::ops::Range;
 
-use crate::eviction::{Donor, EvictionPolicy, Residents, Usage};
-use crate::util::slot::Slot;
+use crate::eviction::{Arrival, Evictor, Link, Residents, Standing};
+use crate::key::KeyHash;
+use crate::util::column::Bucket;
 
-pub(in crate::eviction) fn hash_of(key: u64) -> u32 {
+pub(super) fn scramble(key: u64) -> u32 {
     let fold = |x: u64| (x ^ x >> 31).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (fold(fold(fold(key))) >> 32) as u32
+}
+
+pub(in crate::eviction) fn hash_of(key: u64) -> KeyHash {
+    KeyHash::from_bits(scramble(key))
 }
 
 /// Seeded random numbers.
@@ -18,7 +22,7 @@ pub(super) struct Dice(pub(super) u64);
 impl Dice {
     pub(super) fn below(&mut self, limit: u64) -> u64 {
         self.0 += 1;
-        u64::from(hash_of(self.0)) % limit
+        u64::from(scramble(self.0)) % limit
     }
 
     /// Roughly Zipf: each of the first `octaves` doublings of the rank is equally likely.
@@ -38,109 +42,80 @@ pub(super) fn assert_above(ratio: f64, floor: f64) {
     assert!(ratio > floor, "hit ratio {ratio:.3} is not above {floor}");
 }
 
-struct Entry {
-    key: u64,
-    weight: u64,
-    usage: Usage,
+/// Stands in for a segment's table.
+#[derive(Default)]
+pub(super) struct Table {
+    buckets: Vec<Option<(u64, Standing)>>,
+    free: Vec<Bucket>,
+    pub(super) lookups: usize,
 }
 
-pub(super) struct Entries {
-    by_slot: Vec<Option<Entry>>,
-    pub(super) hasher: fn(u64) -> u32,
-    pub(super) cost_of: fn(u64) -> u64,
-    pub(super) usage_lookups: Cell<usize>,
-}
-
-impl Entries {
-    fn get(&self, slot: Slot) -> &Entry {
-        let entry = self.by_slot[slot as usize].as_ref();
-        entry.expect("the policy asked about a slot that is not visible")
+impl Residents for Table {
+    fn standing(&mut self, bucket: Bucket) -> Option<&mut Standing> {
+        self.lookups += 1;
+        Some(&mut self.buckets.get_mut(bucket as usize)?.as_mut()?.1)
     }
 }
 
-impl Residents for Entries {
-    fn usage(&self, slot: Slot) -> &Usage {
-        self.usage_lookups.set(self.usage_lookups.get() + 1);
-        &self.get(slot).usage
-    }
-
-    fn weight(&self, slot: Slot) -> u64 {
-        self.get(slot).weight
-    }
-
-    fn cost(&self, slot: Slot) -> u64 {
-        (self.cost_of)(self.get(slot).key)
-    }
-
-    fn hash(&self, slot: Slot) -> u32 {
-        (self.hasher)(self.get(slot).key)
+impl Table {
+    pub(super) fn at(&self, link: Link) -> &(u64, Standing) {
+        self.buckets[link.bucket as usize].as_ref().unwrap()
     }
 }
 
-pub(super) struct Model {
-    pub(super) policy: EvictionPolicy,
-    pub(super) entries: Entries,
-    pub(super) bound: u128,
-    pub(super) slots: HashMap<u64, Slot>,
-    free: Vec<Slot>,
+pub(super) struct KeyCache {
+    pub(super) evictor: Evictor,
+    pub(super) table: Table,
+    pub(super) links: HashMap<u64, Link>,
+    pub(super) bound: u64,
+    pub(super) hasher: fn(u64) -> KeyHash,
+    cost_of: fn(u64) -> u64,
 }
 
-impl Model {
-    pub(super) fn new(bound: u128) -> Self {
+impl KeyCache {
+    pub(super) fn new(bound: u64) -> Self {
         Self {
-            policy: EvictionPolicy::new(false),
-            entries: Entries {
-                by_slot: Vec::new(),
-                hasher: hash_of,
-                cost_of: |_| 1,
-                usage_lookups: Cell::new(0),
-            },
+            evictor: Evictor::new(false),
+            table: Table::default(),
+            links: HashMap::new(),
             bound,
-            slots: HashMap::new(),
-            free: Vec::new(),
+            hasher: hash_of,
+            cost_of: |_| 1,
         }
     }
 
-    pub(super) fn by_cost(bound: u128, cost_of: fn(u64) -> u64) -> Self {
-        let mut model = Self::new(bound);
-        model.policy = EvictionPolicy::new(true);
-        model.entries.cost_of = cost_of;
-        model
+    pub(super) fn by_cost(bound: u64, cost_of: fn(u64) -> u64) -> Self {
+        Self {
+            evictor: Evictor::new(true),
+            cost_of,
+            ..Self::new(bound)
+        }
     }
 
     /// One model for each way of judging entries, with equal costs.
-    pub(super) fn both(bound: u128) -> [Self; 2] {
+    pub(super) fn both(bound: u64) -> [Self; 2] {
         [Self::new(bound), Self::by_cost(bound, |_| 1)]
     }
 
-    /// The keys of `donors` that pass `keep`, in new slots, as after a split or a merge.
-    pub(super) fn rebuilt(bound: u128, donors: &[&Self], keep: impl Fn(u64) -> bool) -> Self {
-        let mut model = Self::new(bound);
-        model.entries.cost_of = donors[0].entries.cost_of;
-        let moving = || {
-            let entries = donors.iter().flat_map(|donor| &donor.entries.by_slot);
-            entries.flatten().filter(|entry| keep(entry.key))
-        };
-        for entry in moving() {
-            model.place(entry.key, entry.weight);
-        }
-        let slots = model.slots.clone();
-        let new_slot_in = |donor: &Self, slot| slots.get(&donor.entries.get(slot).key).copied();
-        let new_slots: Vec<_> = donors
-            .iter()
-            .map(|donor| |slot| new_slot_in(donor, slot))
-            .collect();
-        let donors = donors
-            .iter()
-            .zip(&new_slots)
-            .map(|(donor, new_slot)| Donor {
-                policy: &donor.policy,
-                residents: &donor.entries,
-                new_slot,
-            });
-        model.policy = EvictionPolicy::rebuild(&donors.collect::<Vec<_>>());
-        for entry in moving() {
-            model.set_usage(slots[&entry.key], Usage::new(entry.usage.load()));
+    /// The keys of `donors` that pass `keep`, in new buckets, as after a split or a merge. The largest
+    /// donor comes first.
+    pub(super) fn rebuilt(
+        bound: u64,
+        donors: &mut [&mut Self],
+        keep: impl Fn(u64) -> bool,
+    ) -> Self {
+        let mut order = Evictor::moving_order(&Vec::from_iter(donors.iter().map(|it| &it.evictor)));
+        order.retain(|&(donor, link)| {
+            let entry = donors[donor].table.buckets[link.bucket as usize].as_ref();
+            entry.is_some_and(|&(key, _)| keep(key))
+        });
+        let mut model = Self::by_cost(bound, donors[0].cost_of);
+        model.evictor = donors[0].evictor.successor(order.len());
+        for (donor, old) in order {
+            let donor = &mut *donors[donor];
+            let (key, standing) = donor.table.buckets[old.bucket as usize].take().unwrap();
+            let link = model.place(key, standing);
+            (model.evictor).adopt(link, (&donor.evictor, old.bucket), &mut model.table);
         }
         model.validate();
         model
@@ -148,17 +123,16 @@ impl Model {
 
     /// The keys and their worths, most valuable first.
     pub(super) fn snapshot(&self) -> Vec<(u16, u64)> {
-        let worth = |(&key, &slot)| (self.policy.worth(slot, &self.entries), key);
-        let mut saved: Vec<_> = self.slots.iter().map(worth).collect();
+        let worth = |(&key, &link)| (self.evictor.worth(&self.table.at(link).1), key);
+        let mut saved: Vec<_> = self.links.iter().map(worth).collect();
         saved.sort_by(|a, b| b.cmp(a));
         saved
     }
 
     pub(super) fn restore(&mut self, saved: &[(u16, u64)]) {
         for &(worth, key) in saved {
-            let slot = self.place(key, 1);
-            let usage = self.policy.restore(slot, worth, &self.entries);
-            self.set_usage(slot, usage);
+            let arrival = (self.evictor).admit_restored(worth, (1, (self.cost_of)(key)));
+            self.add(key, arrival);
         }
         self.validate();
     }
@@ -176,73 +150,93 @@ impl Model {
 
     /// Tells whether it was a hit. A miss is stored.
     pub(super) fn request(&mut self, key: u64, weight: u64) -> bool {
-        if let Some(&slot) = self.slots.get(&key) {
-            self.entries.get(slot).usage.touch(self.policy.now());
+        if let Some(&link) = self.links.get(&key) {
+            self.evictor.touch(&self.table.at(link).1);
             return true;
         }
-        let slot = self.place(key, weight);
-        let full = self.policy.weight() + u128::from(weight) > self.bound;
-        let hash = (self.entries.hasher)(key);
-        let usage = self.policy.admit(slot, hash, weight, full, &self.entries);
-        self.set_usage(slot, usage);
-        self.make_room(Some(slot));
+        let (hash, size) = ((self.hasher)(key), (weight, (self.cost_of)(key)));
+        let is_full = !self.has_room_for(weight);
+        let arrival = self.evictor.admit(hash, size, is_full, &mut self.table);
+        self.evict_and_add(key, arrival);
         false
     }
 
     pub(super) fn reweigh(&mut self, key: u64, weight: u64) {
-        if let Some(&slot) = self.slots.get(&key) {
-            let entry = self.entries.by_slot[slot as usize].as_mut().unwrap();
-            self.policy.reweigh(slot, entry.weight, weight);
-            entry.weight = weight;
-            self.make_room(Some(slot));
+        let Some(&link) = self.links.get(&key) else {
+            return;
+        };
+        let (standing, size) = (&self.table.at(link).1, (weight, (self.cost_of)(key)));
+        if self.has_room_for(weight.saturating_sub(self.evictor.weight_of(link.bucket))) {
+            self.evictor.reweigh(link.bucket, standing, size);
+        } else {
+            let arrival = Evictor::carry_over(standing, size).unwrap();
+            self.remove(link, false);
+            self.evict_and_add(key, arrival);
         }
     }
 
     pub(super) fn invalidate(&mut self, key: u64) {
-        if let Some(&slot) = self.slots.get(&key) {
-            self.policy.remove(slot, self.entries.weight(slot));
-            self.release(slot);
+        if let Some(&link) = self.links.get(&key) {
+            self.remove(link, false);
         }
     }
 
-    pub(super) fn make_room(&mut self, protected: Option<Slot>) {
-        while self.policy.weight() > self.bound {
-            if let Some(victim) = self.policy.step(protected, &self.entries) {
-                assert_ne!(Some(victim), protected);
-                self.policy.evict(victim, &self.entries);
-                self.release(victim);
+    /// Evicts down to the bound, as after that has been lowered.
+    pub(super) fn trim(&mut self, spared: Option<Link>) {
+        while !self.has_room_for(0) {
+            if let Some(victim) = self.step(spared) {
+                assert_ne!(Some(victim), spared);
+                self.remove(victim, true);
             }
         }
     }
 
+    pub(super) fn step(&mut self, spared: Option<Link>) -> Option<Link> {
+        self.evictor.step(spared, &mut self.table)
+    }
+
     pub(super) fn holds(&self, key: u64) -> bool {
-        self.slots.contains_key(&key)
+        self.links.contains_key(&key)
     }
 
-    pub(super) fn validate(&self) {
-        self.policy.validate(&self.entries);
-        assert_eq!(self.policy.len(), self.slots.len());
-        assert!(self.slots.values().all(|&slot| self.policy.contains(slot)));
+    pub(super) fn validate(&mut self) {
+        let lookups = self.table.lookups;
+        self.evictor.validate(&mut self.table);
+        assert_eq!(self.evictor.links().count(), self.links.len());
+        self.table.lookups = lookups;
     }
 
-    fn place(&mut self, key: u64, weight: u64) -> Slot {
-        let slot = self.free.pop().unwrap_or_else(|| {
-            self.entries.by_slot.push(None);
-            self.slots.len() as Slot
+    fn has_room_for(&self, weight: u64) -> bool {
+        (self.evictor.weight().checked_add(weight)).is_some_and(|total| total <= self.bound)
+    }
+
+    fn evict_and_add(&mut self, key: u64, arrival: Arrival) {
+        while !self.has_room_for(arrival.weight) {
+            let victim = self.evictor.victim_for(&arrival, &mut self.table);
+            self.remove(victim, true);
+        }
+        self.add(key, arrival);
+    }
+
+    fn add(&mut self, key: u64, arrival: Arrival) {
+        let link = self.place(key, Standing::unqueued());
+        self.evictor.enqueue(link, arrival, &mut self.table);
+    }
+
+    fn place(&mut self, key: u64, standing: Standing) -> Link {
+        let bucket = self.table.free.pop().unwrap_or_else(|| {
+            self.table.buckets.push(None);
+            self.links.len() as Bucket
         });
-        let usage = Usage::default();
-        self.entries.by_slot[slot as usize] = Some(Entry { key, weight, usage });
-        self.slots.insert(key, slot);
-        slot
+        self.table.buckets[bucket as usize] = Some((key, standing));
+        let hash = (self.hasher)(key);
+        *self.links.entry(key).or_insert(Link { hash, bucket })
     }
 
-    fn set_usage(&mut self, slot: Slot, usage: Usage) {
-        self.entries.by_slot[slot as usize].as_mut().unwrap().usage = usage;
-    }
-
-    fn release(&mut self, slot: Slot) {
-        let entry = self.entries.by_slot[slot as usize].take().unwrap();
-        self.slots.remove(&entry.key);
-        self.free.push(slot);
+    fn remove(&mut self, link: Link, was_evicted: bool) {
+        let (key, standing) = self.table.buckets[link.bucket as usize].take().unwrap();
+        self.evictor.remove(link, &standing, was_evicted);
+        self.links.remove(&key);
+        self.table.free.push(link.bucket);
     }
 }

@@ -49,7 +49,8 @@ fn a_waiter_that_leaves_as_its_turn_comes_passes_the_load_on() {
         let runner = begin(rig.cache.get_or_init(&1, pending()));
         let mut next = begin(rig.cache.get_or_init(&1, pending()));
         let leave = move || {
-            assert!(coin() || next.as_mut().now_or_never().is_none());
+            // It has an answer only if the reader has taken the offer first.
+            assert!(coin() || next.as_mut().now_or_never().is_none_or(|it| it == 1));
             drop(next);
         };
         assert_eq!(race!(drop(runner), leave(), rig.read(1).await).2, 1);

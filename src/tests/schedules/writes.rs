@@ -145,7 +145,7 @@ fn writers_that_write_each_others_keys_end_without_a_deadlock() {
 #[test]
 fn a_cycle_is_seen_while_a_waiter_leaves_the_middle_of_its_queue() {
     use crate::jobs::Job;
-    use crate::store::Keys;
+    use crate::key::Keys;
     use crate::write::KeyQueues;
 
     explore(async || {

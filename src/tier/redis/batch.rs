@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use redis::{Cmd, Pipeline, RedisError, Value};
 use tokio::sync::oneshot;
 
-use super::call::{Call, Priority, load_scripts};
+use super::call::{Priority, RedisCall, load_scripts};
 use super::context::LinkContext;
 use super::fault::Fault;
 
@@ -24,17 +24,17 @@ const BYTES_PER_TIMEOUT: usize = 256 * 1024;
 const CALLS_PER_TIMEOUT: usize = 256;
 
 /// How a call ended.
-pub(super) enum Outcome {
+pub(super) enum CallOutcome {
     Reply(Value),
     Failed(Fault),
     /// The cluster said `MOVED`, `ASK` or `TRYAGAIN`, so the call is handed back to be sent again.
-    Redirected(Box<(Call, RedisError)>),
+    Redirected(Box<(RedisCall, RedisError)>),
 }
 
 /// A call that a node has taken on.
-pub(super) struct Job {
-    pub call: Call,
-    pub reply: oneshot::Sender<Outcome>,
+pub(super) struct NodeJob {
+    pub call: RedisCall,
+    pub reply: oneshot::Sender<CallOutcome>,
     /// It follows an `ASK` redirection.
     pub is_asking: bool,
     /// It may not share a run of its script, because a shared run was refused.
@@ -45,8 +45,8 @@ pub(super) struct Job {
     pub lacked_script: bool,
 }
 
-impl Job {
-    pub(super) fn new(call: Call, is_asking: bool) -> (Self, oneshot::Receiver<Outcome>) {
+impl NodeJob {
+    pub(super) fn new(call: RedisCall, is_asking: bool) -> (Self, oneshot::Receiver<CallOutcome>) {
         let (reply, outcome) = oneshot::channel();
         let job = Self {
             call,
@@ -59,17 +59,17 @@ impl Job {
         (job, outcome)
     }
 
-    pub(super) fn end(self, outcome: Outcome) {
+    pub(super) fn end(self, outcome: CallOutcome) {
         let _ = self.reply.send(outcome);
     }
 }
 
 /// The jobs that have yet to be sent, by priority.
 #[derive(Default)]
-pub(super) struct Queue([VecDeque<Job>; 3]);
+pub(super) struct CallQueue([VecDeque<NodeJob>; 3]);
 
-impl Queue {
-    pub(super) fn push(&mut self, job: Job) {
+impl CallQueue {
+    pub(super) fn push(&mut self, job: NodeJob) {
         self.0[job.call.priority as usize].push_back(job);
     }
 
@@ -77,12 +77,12 @@ impl Queue {
         self.0.iter().all(VecDeque::is_empty)
     }
 
-    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Job> + use<> {
+    pub(super) fn take_all(&mut self) -> impl Iterator<Item = NodeJob> + use<> {
         std::mem::take(&mut self.0).into_iter().flatten()
     }
 
     /// The next jobs, for a connection that is already carrying `bytes_in_flight`.
-    pub(super) fn take_batch(&mut self, mut bytes_in_flight: usize) -> Vec<Job> {
+    pub(super) fn take_batch(&mut self, mut bytes_in_flight: usize) -> Vec<NodeJob> {
         let mut jobs = Vec::new();
         for queue in &mut self.0 {
             while let Some(job) = queue.front() {
@@ -102,20 +102,20 @@ impl Queue {
 
 /// The jobs that one command serves.
 pub(super) struct Group {
-    pub jobs: Vec<Job>,
+    pub jobs: Vec<NodeJob>,
     /// The command's place in the pipeline.
     pub position: usize,
 }
 
 /// The jobs of one round trip.
-pub(super) struct Batch {
+pub(super) struct CallBatch {
     pub groups: Vec<Group>,
     pub size: usize,
 }
 
-impl Batch {
+impl CallBatch {
     /// Returns the batch, and the commands to send for it.
-    pub(super) fn new(jobs: Vec<Job>, context: &LinkContext) -> (Self, Pipeline) {
+    pub(super) fn new(jobs: Vec<NodeJob>, context: &LinkContext) -> (Self, Pipeline) {
         let mut pipeline = Pipeline::new();
         if jobs.iter().any(|job| job.lacked_script) {
             for load in load_scripts(context.is_cluster) {
@@ -149,7 +149,7 @@ impl Batch {
             .unwrap_or(u32::MAX)
     }
 
-    pub(super) fn into_jobs(self) -> impl Iterator<Item = Job> {
+    pub(super) fn into_jobs(self) -> impl Iterator<Item = NodeJob> {
         self.groups.into_iter().flat_map(|group| group.jobs)
     }
 }
@@ -164,7 +164,7 @@ pub(super) fn primary_check(context: &LinkContext) -> Cmd {
 
 /// Calls in one batch are concurrent, so their order may change. On a cluster they cannot share a
 /// run, since their keys are in different slots.
-fn group(jobs: Vec<Job>, is_cluster: bool) -> Vec<Group> {
+fn group(jobs: Vec<NodeJob>, is_cluster: bool) -> Vec<Group> {
     let mut groups: Vec<Group> = Vec::new();
     let mut open = Vec::new();
     for job in jobs {
@@ -183,7 +183,7 @@ fn group(jobs: Vec<Job>, is_cluster: bool) -> Vec<Group> {
     groups
 }
 
-fn command_for(jobs: &[Job], room_each: usize) -> Cmd {
+fn command_for(jobs: &[NodeJob], room_each: usize) -> Cmd {
     let calls = || jobs.iter().map(|job| &job.call);
     let Some(script) = jobs[0].call.script else {
         return jobs[0].call.args.clone();

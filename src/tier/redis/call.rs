@@ -56,7 +56,7 @@ pub(super) enum Priority {
     Read,
 }
 
-pub(super) struct Call {
+pub(super) struct RedisCall {
     /// Without a script, `args` is a whole command.
     pub script: Option<&'static Script>,
     /// A script's keys, and then its other arguments.
@@ -74,7 +74,7 @@ pub(super) struct Call {
     pub release: Option<fn(&Self, bool) -> Self>,
 }
 
-impl Call {
+impl RedisCall {
     pub(super) fn command(command: Cmd) -> Self {
         let mut call = Self {
             script: None,

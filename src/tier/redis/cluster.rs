@@ -11,10 +11,10 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use redis::{RedisError, Value};
 
-use super::call::Call;
+use super::call::RedisCall;
 use super::endpoint::{Address, Endpoint};
 use super::fault::{Fault, FaultKind};
-use super::node::Node;
+use super::node::RedisNode;
 use super::router::{Router, SLOTS, Shard};
 
 /// How long one server has to describe the topology before the next is asked as well.
@@ -44,8 +44,8 @@ fn parse_address(text: &str, from: &Address) -> Option<Address> {
 
 /// The primaries that have no slot. `CLUSTER SLOTS` leaves them out, though one that is being given
 /// its first slot already holds keys.
-pub(super) async fn primaries_without_slots(node: &Node) -> Result<Vec<Address>, Fault> {
-    let call = Call::command(redis::cmd("CLUSTER").arg("NODES").take());
+pub(super) async fn primaries_without_slots(node: &RedisNode) -> Result<Vec<Address>, Fault> {
+    let call = RedisCall::command(redis::cmd("CLUSTER").arg("NODES").take());
     let table: String =
         redis::from_redis_value(node.call(call).await?).map_err(|_| Fault::unexpected_reply())?;
     let from = node.endpoint.address();
@@ -58,14 +58,14 @@ pub(super) async fn primaries_without_slots(node: &Node) -> Result<Vec<Address>,
     Ok(table.lines().filter_map(address_if_empty).collect())
 }
 
-struct Topology {
+struct ClusterLayout {
     shards: Vec<Shard>,
     replicas: Vec<Endpoint>,
 }
 
 /// A server to ask for the topology.
 enum Informant {
-    Connected(Arc<Node>),
+    Connected(Arc<RedisNode>),
     Unconnected(Box<Endpoint>),
 }
 
@@ -104,7 +104,7 @@ pub(super) async fn follow(router: Arc<Router>, seeds: Vec<Endpoint>) {
     }
 }
 
-async fn first_answer(router: &Router, informants: Vec<Informant>) -> Result<Topology, Fault> {
+async fn first_answer(router: &Router, informants: Vec<Informant>) -> Result<ClusterLayout, Fault> {
     let mut informants = informants.into_iter();
     let mut asked = FuturesUnordered::new();
     let mut fault = Fault::outage("no node of the cluster is known");
@@ -119,11 +119,13 @@ async fn first_answer(router: &Router, informants: Vec<Informant>) -> Result<Top
     }
 }
 
-async fn ask(router: &Router, informant: Informant) -> Result<Topology, Fault> {
+async fn ask(router: &Router, informant: Informant) -> Result<ClusterLayout, Fault> {
     let context = &router.context;
     let command = redis::cmd("CLUSTER").arg("SLOTS").take();
     let (reply, endpoint) = match &informant {
-        Informant::Connected(node) => (node.call(Call::command(command)).await, &node.endpoint),
+        Informant::Connected(node) => {
+            (node.call(RedisCall::command(command)).await, &node.endpoint)
+        }
         Informant::Unconnected(endpoint) => {
             let mut connection = endpoint.connect(context).await?;
             let call = command.query_async(&mut connection);
@@ -147,7 +149,7 @@ async fn ask(router: &Router, informant: Informant) -> Result<Topology, Fault> {
 }
 
 /// Each item of the reply is a first slot, a last slot, their primary, and then its replicas.
-fn parse_slots(reply: &Value, asked: &Endpoint) -> Option<Topology> {
+fn parse_slots(reply: &Value, asked: &Endpoint) -> Option<ClusterLayout> {
     let text = |value: &Value| redis::from_redis_value_ref::<String>(value).ok();
     let number = |value: &Value| redis::from_redis_value_ref::<u16>(value).ok();
     let server = |value: &Value| {
@@ -179,5 +181,5 @@ fn parse_slots(reply: &Value, asked: &Endpoint) -> Option<Topology> {
             }
         }
     }
-    Some(Topology { shards, replicas })
+    Some(ClusterLayout { shards, replicas })
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use redis::{Cmd, RedisWrite, Value};
 use smallvec::SmallVec;
 
-use super::call::{self, Call, Priority, Script};
+use super::call::{self, Priority, RedisCall, Script};
 use super::cluster::slot_of;
 use super::fault::{Fault, FaultKind};
 use super::wire::{self, Area, Holder, Layout, NewCopy, StoredCopy, TagMark};
@@ -95,7 +95,7 @@ pub(super) fn parse_tag_mark(reply: Value) -> Result<Option<TagMark>, Fault> {
 }
 
 /// Gives up the lease of a `get_or_lease` or a `fill`. Both start with the same keys and the token.
-fn release(failed: &Call, is_unshared: bool) -> Call {
+fn release(failed: &RedisCall, is_unshared: bool) -> RedisCall {
     let mut args = Cmd::new();
     let mut arguments = failed.arguments();
     for key in arguments.by_ref().take(failed.key_count) {
@@ -110,10 +110,10 @@ fn release(failed: &Call, is_unshared: bool) -> Call {
     } else {
         &call::FILL
     };
-    Call {
+    RedisCall {
         slot: failed.slot,
         priority: Priority::Lease,
-        ..Call::script(script, failed.key_count, args)
+        ..RedisCall::script(script, failed.key_count, args)
     }
 }
 
@@ -135,7 +135,7 @@ impl Layout {
         areas: &[Area],
         (standalone, cluster): (&'static Script, &'static Script),
         add_arguments: impl FnOnce(&mut Cmd) -> &mut Cmd,
-    ) -> Call {
+    ) -> RedisCall {
         let (script, areas) = match self.is_cluster() {
             true => (cluster, &[Area::Entries][..]),
             false => (standalone, areas),
@@ -151,17 +151,17 @@ impl Layout {
             args.write_arg(&name);
         }
         add_arguments(&mut args);
-        Call {
+        RedisCall {
             slot,
             priority: Priority::Lease,
-            ..Call::script(script, areas.len(), args)
+            ..RedisCall::script(script, areas.len(), args)
         }
     }
 
     /// Each argument is costly to Redis, so a key's request is a single one. It is the lease token,
     /// the lease's length in ms and the size that there is room for, with spaces between. Then come
     /// `!` and the header of a copy to pass over, if there is one.
-    pub(super) fn get_or_lease(&self, want: &Want<'_>, lease: Duration) -> Call {
+    pub(super) fn get_or_lease(&self, want: &Want<'_>, lease: Duration) -> RedisCall {
         let areas = [Area::Copies, Area::Leases, Area::Unshared];
         let scripts = (&*call::GET_OR_LEASE, &*call::CLUSTER_GET_OR_LEASE);
         let call = self.call_on(want.key, &areas, scripts, |args| {
@@ -180,7 +180,7 @@ impl Layout {
             drop(request);
             args
         });
-        Call {
+        RedisCall {
             priority: Priority::Read,
             size: call.size + want.size,
             release: Some(release),
@@ -189,18 +189,18 @@ impl Layout {
     }
 
     /// In form 1: reads copies, and takes no lease.
-    pub(super) fn get_copies(&self, wants: &[Want<'_>]) -> Call {
+    pub(super) fn get_copies(&self, wants: &[Want<'_>]) -> RedisCall {
         let mut args = Cmd::with_capacity(wants.len(), 64 * wants.len());
         for want in wants {
             args.write_arg(&self.key(Area::Copies, want.key));
         }
-        Call {
+        RedisCall {
             priority: Priority::Read,
-            ..Call::script(&call::GET_COPIES, wants.len(), args)
+            ..RedisCall::script(&call::GET_COPIES, wants.len(), args)
         }
     }
 
-    pub(super) fn fill(&self, fill: Fill<'_>) -> Call {
+    pub(super) fn fill(&self, fill: Fill<'_>) -> RedisCall {
         let areas = [Area::Copies, Area::Leases, Area::Unshared];
         let scripts = (&*call::FILL, &*call::CLUSTER_FILL);
         let (copy, life) = fill.copy.map(|it| (it.bytes, it.life)).unwrap_or_default();
@@ -208,75 +208,75 @@ impl Layout {
             args.arg(fill.holder.to_string()).arg(copy).arg(life);
             args.arg(note_life(fill.is_unshared))
         });
-        Call {
+        RedisCall {
             release: Some(release),
             ..call
         }
     }
 
-    pub(super) fn renew(&self, key: &[u8], holder: Holder, lease: Duration) -> Call {
+    pub(super) fn renew(&self, key: &[u8], holder: Holder, lease: Duration) -> RedisCall {
         let scripts = (&*call::RENEW, &*call::CLUSTER_RENEW);
         self.call_on(key, &[Area::Leases], scripts, |args| {
             args.arg(holder.to_string()).arg(wire::millis(lease))
         })
     }
 
-    pub(super) fn read_tag(&self, tag: &str) -> Call {
+    pub(super) fn read_tag(&self, tag: &str) -> RedisCall {
         let name = self.key(Area::Tags, tag.as_bytes());
-        Call {
+        RedisCall {
             slot: self.slot(&name),
             // The keys that wait for it hold leases, or have had their turn in the queue already.
             priority: Priority::Lease,
-            ..Call::script(&call::READ_TAG, 1, Cmd::new().arg(name).take())
+            ..RedisCall::script(&call::READ_TAG, 1, Cmd::new().arg(name).take())
         }
     }
 
-    pub(super) fn mark_tag(&self, tag: &str, id: u64, life: Duration) -> Call {
+    pub(super) fn mark_tag(&self, tag: &str, id: u64, life: Duration) -> RedisCall {
         let (name, mut args) = (self.key(Area::Tags, tag.as_bytes()), Cmd::new());
         args.arg(&name).arg(format!("{id:016x}"));
         args.arg(wire::millis(life));
-        Call {
+        RedisCall {
             slot: self.slot(&name),
-            ..Call::script(&call::MARK_TAG, 1, args)
+            ..RedisCall::script(&call::MARK_TAG, 1, args)
         }
     }
 
     /// In form 1: deletes the keys called `names` and publishes `message`, if it is not empty, in one
     /// atomic step.
-    pub(super) fn delete_and_publish(&self, names: &[Vec<u8>], message: &[u8]) -> Call {
+    pub(super) fn delete_and_publish(&self, names: &[Vec<u8>], message: &[u8]) -> RedisCall {
         let mut args = Cmd::new();
         args.arg(self.changed()).arg(names).arg(wire::CHANGED_LIFE);
         args.arg(self.channel()).arg(message);
-        Call::script(&call::INVALIDATE, 1 + names.len(), args)
+        RedisCall::script(&call::INVALIDATE, 1 + names.len(), args)
     }
 
     /// In form 2: deletes one key.
-    pub(super) fn delete(&self, name: &[u8]) -> Call {
+    pub(super) fn delete(&self, name: &[u8]) -> RedisCall {
         self.command_on("DEL", name, |args| args)
     }
 
     /// In form 2: records that something has been invalidated just now.
-    pub(super) fn set_changed(&self) -> Call {
+    pub(super) fn set_changed(&self) -> RedisCall {
         self.command_on("SET", self.changed().as_bytes(), |args| {
             args.arg("").arg("PX").arg(wire::CHANGED_LIFE)
         })
     }
 
     /// In form 2: publishes on the channel of the primary whose id is `primary`.
-    pub(super) fn publish(&self, primary: &str, message: &[u8]) -> Call {
+    pub(super) fn publish(&self, primary: &str, message: &[u8]) -> RedisCall {
         let channel = format!("{}{primary}", self.channel());
-        Call::command(redis::cmd("PUBLISH").arg(channel).arg(message).take())
+        RedisCall::command(redis::cmd("PUBLISH").arg(channel).arg(message).take())
     }
 
-    pub(super) fn read_changed(&self) -> Call {
+    pub(super) fn read_changed(&self) -> RedisCall {
         self.command_on("PTTL", self.changed().as_bytes(), |args| args)
     }
 
-    pub(super) fn scan(&self, area: Area, cursor: &str) -> Call {
+    pub(super) fn scan(&self, area: Area, cursor: &str) -> RedisCall {
         let mut scan = redis::cmd("SCAN");
         scan.arg(cursor).arg("COUNT").arg(SCAN_COUNT);
         scan.arg("MATCH").arg(self.pattern(area));
-        Call::command(scan)
+        RedisCall::command(scan)
     }
 
     fn command_on(
@@ -284,11 +284,11 @@ impl Layout {
         command: &str,
         name: &[u8],
         add_arguments: impl FnOnce(&mut Cmd) -> &mut Cmd,
-    ) -> Call {
+    ) -> RedisCall {
         let command = add_arguments(redis::cmd(command).arg(name)).take();
-        Call {
+        RedisCall {
             slot: self.slot(name),
-            ..Call::command(command)
+            ..RedisCall::command(command)
         }
     }
 }

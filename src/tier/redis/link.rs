@@ -7,12 +7,12 @@ use std::time::Duration;
 use redis::{ConnectionInfo, Value};
 use tokio::runtime::{Handle, Id};
 
-use super::batch::{Job, Outcome};
-use super::call::Call;
+use super::batch::{CallOutcome, NodeJob};
+use super::call::RedisCall;
 use super::context::{LinkContext, TaskGuard, Timing};
 use super::endpoint::{CredentialsProvider, Endpoint};
 use super::fault::{Fault, FaultKind};
-use super::node::{Node, outcome_of};
+use super::node::{RedisNode, outcome_of};
 use super::router::{Router, Shard};
 use super::wire::Layout;
 use super::{cluster, sentinel};
@@ -40,7 +40,7 @@ pub(crate) struct Deployment {
     pub topology: Topology,
     provider: Option<CredentialsProvider>,
     /// Each runtime has its own, so that a cache never depends on another cache's runtime.
-    links: Mutex<HashMap<(Id, Timing), Weak<Link>>>,
+    links: Mutex<HashMap<(Id, Timing), Weak<RedisLink>>>,
 }
 
 impl Deployment {
@@ -62,14 +62,14 @@ impl Deployment {
     }
 
     /// The link on `runtime`, which is opened if there is none.
-    pub(super) fn link(&self, runtime: Handle, timing: Timing, layout: &Layout) -> Arc<Link> {
+    pub(super) fn link(&self, runtime: Handle, timing: Timing, layout: &Layout) -> Arc<RedisLink> {
         let key = (runtime.id(), timing);
         let mut links = self.links.lock();
         if let Some(link) = links.get(&key).and_then(Weak::upgrade) {
             return link;
         }
         let context = LinkContext::new(runtime, timing, layout.is_cluster(), layout.heartbeat());
-        let link = Arc::new(Link {
+        let link = Arc::new(RedisLink {
             router: Router::new(context, matches!(self.topology, Topology::Single(_))),
             discovery: Mutex::default(),
         });
@@ -108,15 +108,15 @@ impl Deployment {
 }
 
 /// The connections close, and their tasks end, when the last cache lets go of this.
-pub(super) struct Link {
+pub(super) struct RedisLink {
     pub router: Arc<Router>,
     discovery: Mutex<Option<TaskGuard>>,
 }
 
-impl Link {
+impl RedisLink {
     /// Sends each call to the primary of its slot, and follows redirections. Returns the replies in
     /// the order of the calls.
-    pub(super) async fn call_all(&self, calls: Vec<Call>) -> Vec<Result<Value, Fault>> {
+    pub(super) async fn call_all(&self, calls: Vec<RedisCall>) -> Vec<Result<Value, Fault>> {
         let mut results = vec![Ok(Value::Nil); calls.len()];
         // Each call, with its place in `results` and the node that an `ASK` has sent it to.
         let mut unsent: Vec<_> = (0..)
@@ -130,11 +130,11 @@ impl Link {
             if round > 2 {
                 self.router.context.sleep(PAUSE_STEP * (round - 2)).await;
             }
-            let mut by_node: Vec<(Arc<Node>, Vec<Job>)> = Vec::new();
+            let mut by_node: Vec<(Arc<RedisNode>, Vec<NodeJob>)> = Vec::new();
             let mut sent = Vec::with_capacity(unsent.len());
             let mut unroutable = None;
             for (at, call, asked) in unsent.drain(..) {
-                let (job, outcome) = Job::new(call, Option::is_some(&asked));
+                let (job, outcome) = NodeJob::new(call, Option::is_some(&asked));
                 let node = match asked {
                     Some(node) => node,
                     None => match self.node_for(job.call.slot, &mut unroutable).await {
@@ -159,9 +159,9 @@ impl Link {
 
             for (at, index, outcome) in sent {
                 match outcome_of(outcome).await {
-                    Outcome::Reply(value) => results[at] = Ok(value),
-                    Outcome::Failed(fault) => results[at] = Err(fault),
-                    Outcome::Redirected(redirect) => {
+                    CallOutcome::Reply(value) => results[at] = Ok(value),
+                    CallOutcome::Failed(fault) => results[at] = Err(fault),
+                    CallOutcome::Redirected(redirect) => {
                         let (call, error) = *redirect;
                         let asked = self.follow(&error, call.slot, &by_node[index].0);
                         unsent.push((at, call, asked));
@@ -181,7 +181,7 @@ impl Link {
         &self,
         slot: u16,
         unroutable: &mut Option<Fault>,
-    ) -> Result<Arc<Node>, Fault> {
+    ) -> Result<Arc<RedisNode>, Fault> {
         let primary = match (self.router.try_primary_for(slot), &unroutable) {
             (Some(known), _) => known,
             (None, Some(fault)) => Err(fault.clone()),
@@ -194,7 +194,12 @@ impl Link {
     }
 
     /// Returns the node to ask next, if it is not the slot's primary.
-    fn follow(&self, error: &redis::RedisError, slot: u16, from: &Node) -> Option<Arc<Node>> {
+    fn follow(
+        &self,
+        error: &redis::RedisError,
+        slot: u16,
+        from: &RedisNode,
+    ) -> Option<Arc<RedisNode>> {
         let target = cluster::redirect_target(error, &from.endpoint.address())?;
         if error.code() == Some("ASK") {
             return Some(self.router.node_at(target, &from.endpoint));

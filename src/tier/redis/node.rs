@@ -23,8 +23,8 @@ use redis::aio::MultiplexedConnection;
 use redis::{Pipeline, RedisError, RedisResult, Value};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::batch::{Batch, Group, Job, MOST_BYTES, Outcome, Queue};
-use super::call::{Call, Priority};
+use super::batch::{CallBatch, CallOutcome, CallQueue, Group, MOST_BYTES, NodeJob};
+use super::call::{Priority, RedisCall};
 use super::context::{LinkContext, RETRY};
 use super::endpoint::Endpoint;
 use super::fault::{Fault, FaultKind};
@@ -50,20 +50,20 @@ pub(super) struct Health {
 }
 
 enum Mail {
-    Jobs(Vec<Job>),
+    Jobs(Vec<NodeJob>),
     /// Calls that give up leases, to be sent once the server is back.
-    Releases(Vec<Call>),
+    Releases(Vec<RedisCall>),
     Reconnect,
 }
 
 /// Once this is dropped, the task finishes its jobs and ends.
-pub(super) struct Node {
+pub(super) struct RedisNode {
     pub endpoint: Endpoint,
     pub health: watch::Receiver<Health>,
     inbox: mpsc::UnboundedSender<Mail>,
 }
 
-impl Node {
+impl RedisNode {
     pub(super) fn start(context: &Arc<LinkContext>, endpoint: Endpoint) -> Arc<Self> {
         let (sender, inbox) = mpsc::unbounded_channel();
         let (health, watcher) = watch::channel(Health::default());
@@ -72,7 +72,7 @@ impl Node {
             endpoint: endpoint.clone(),
             health,
             inbox,
-            queue: Queue::default(),
+            queue: CallQueue::default(),
             in_flight: VecDeque::new(),
             abandoned: Vec::new(),
             history: None,
@@ -90,12 +90,12 @@ impl Node {
     }
 
     /// Hands jobs to the task together, so that they share a batch.
-    pub(super) fn submit(&self, mut jobs: Vec<Job>) {
+    pub(super) fn submit(&self, mut jobs: Vec<NodeJob>) {
         if let Some(fault) = self.fault() {
             let mut releases = Vec::new();
             for job in jobs.extract_if(.., |job| !job.call.insists) {
                 releases.extend(release_of_unsent(&job));
-                job.end(Outcome::Failed(fault.skipped()));
+                job.end(CallOutcome::Failed(fault.skipped()));
             }
             if !releases.is_empty() {
                 let _ = self.inbox.send(Mail::Releases(releases));
@@ -107,13 +107,13 @@ impl Node {
     }
 
     /// Makes a call that names no key, and so cannot be redirected.
-    pub(super) async fn call(&self, call: Call) -> Result<Value, Fault> {
-        let (job, outcome) = Job::new(call, false);
+    pub(super) async fn call(&self, call: RedisCall) -> Result<Value, Fault> {
+        let (job, outcome) = NodeJob::new(call, false);
         self.submit(vec![job]);
         match outcome_of(outcome).await {
-            Outcome::Reply(value) => Ok(value),
-            Outcome::Failed(fault) => Err(fault),
-            Outcome::Redirected(_) => Err(Fault::unexpected_reply()),
+            CallOutcome::Reply(value) => Ok(value),
+            CallOutcome::Failed(fault) => Err(fault),
+            CallOutcome::Redirected(_) => Err(Fault::unexpected_reply()),
         }
     }
 
@@ -123,13 +123,13 @@ impl Node {
     }
 }
 
-pub(super) async fn outcome_of(outcome: oneshot::Receiver<Outcome>) -> Outcome {
-    let gone = |_| Outcome::Failed(Fault::outage("the connection's runtime has shut down"));
+pub(super) async fn outcome_of(outcome: oneshot::Receiver<CallOutcome>) -> CallOutcome {
+    let gone = |_| CallOutcome::Failed(Fault::outage("the connection's runtime has shut down"));
     outcome.await.unwrap_or_else(gone)
 }
 
 /// A read that was never sent has won no lease, but a fill has one from before.
-fn release_of_unsent(job: &Job) -> Option<Call> {
+fn release_of_unsent(job: &NodeJob) -> Option<RedisCall> {
     let may_hold_lease = job.call.priority == Priority::Lease || job.was_cut_off;
     may_hold_lease.then(|| job.call.release(false))?
 }
@@ -150,10 +150,10 @@ struct NodeTask {
     endpoint: Endpoint,
     health: watch::Sender<Health>,
     inbox: mpsc::UnboundedReceiver<Mail>,
-    queue: Queue,
-    in_flight: VecDeque<Batch>,
+    queue: CallQueue,
+    in_flight: VecDeque<CallBatch>,
     /// Calls that give up the leases which failed calls may have left behind.
-    abandoned: Vec<Call>,
+    abandoned: Vec<RedisCall>,
     /// The replication id of the server that was last connected to, if it told.
     history: Option<String>,
 }
@@ -204,7 +204,7 @@ impl NodeTask {
         }
         self.history = history;
         for release in std::mem::take(&mut self.abandoned) {
-            self.queue.push(Job::new(release, false).0);
+            self.queue.push(NodeJob::new(release, false).0);
         }
         self.health.send_modify(|health| {
             health.fault = None;
@@ -235,7 +235,7 @@ impl NodeTask {
             Mail::Releases(releases) if self.is_down() => self.abandon(releases),
             Mail::Releases(releases) => {
                 for release in releases {
-                    self.queue.push(Job::new(release, false).0);
+                    self.queue.push(NodeJob::new(release, false).0);
                 }
             }
             Mail::Reconnect => return Some(End::Reconnect),
@@ -243,14 +243,14 @@ impl NodeTask {
         None
     }
 
-    fn abandon(&mut self, releases: impl IntoIterator<Item = Call>) {
+    fn abandon(&mut self, releases: impl IntoIterator<Item = RedisCall>) {
         let room = MOST_ABANDONED.saturating_sub(self.abandoned.len());
         self.abandoned.extend(releases.into_iter().take(room));
     }
 
     /// Sends jobs and hands out replies, for as long as the connection is good.
     async fn serve(&mut self, connection: &MultiplexedConnection) -> End {
-        enum Event {
+        enum NodeEvent {
             Replies(RedisResult<Vec<Value>>),
             Mail(Option<Mail>),
             TimedOut(Fault),
@@ -279,25 +279,25 @@ impl NodeTask {
 
             let event = poll_fn(|cx| {
                 if let Poll::Ready(Some(replies)) = replies.poll_next_unpin(cx) {
-                    return Poll::Ready(Event::Replies(replies));
+                    return Poll::Ready(NodeEvent::Replies(replies));
                 }
                 if let Some(Poll::Ready(fault)) = expiry.as_mut().map(|it| it.poll_unpin(cx)) {
-                    return Poll::Ready(Event::TimedOut(fault));
+                    return Poll::Ready(NodeEvent::TimedOut(fault));
                 }
                 match is_open {
-                    true => self.inbox.poll_recv(cx).map(Event::Mail),
+                    true => self.inbox.poll_recv(cx).map(NodeEvent::Mail),
                     false => Poll::Pending,
                 }
             });
             let end = match event.await {
-                Event::Replies(Ok(replies)) => {
+                NodeEvent::Replies(Ok(replies)) => {
                     expiry = None;
                     self.hand_out(replies).err().map(End::Unfit)
                 }
-                Event::Replies(Err(error)) => Some(End::Closed(error.into())),
-                Event::TimedOut(fault) => Some(End::TimedOut(fault)),
-                Event::Mail(Some(mail)) => self.accept(mail),
-                Event::Mail(None) => {
+                NodeEvent::Replies(Err(error)) => Some(End::Closed(error.into())),
+                NodeEvent::TimedOut(fault) => Some(End::TimedOut(fault)),
+                NodeEvent::Mail(Some(mail)) => self.accept(mail),
+                NodeEvent::Mail(None) => {
                     is_open = false;
                     None
                 }
@@ -320,7 +320,7 @@ impl NodeTask {
         let bytes_in_flight = self.in_flight.iter().map(|batch| batch.size).sum();
         let jobs = self.queue.take_batch(bytes_in_flight);
         (!jobs.is_empty()).then(|| {
-            let (batch, pipeline) = Batch::new(jobs, &self.context);
+            let (batch, pipeline) = CallBatch::new(jobs, &self.context);
             self.in_flight.push_back(batch);
             pipeline
         })
@@ -343,12 +343,12 @@ impl NodeTask {
                 Value::Array(items) if jobs[0].call.script.is_some() => {
                     let items = items.into_iter().chain(std::iter::repeat(Value::Nil));
                     for (job, item) in jobs.into_iter().zip(items) {
-                        job.end(Outcome::Reply(item));
+                        job.end(CallOutcome::Reply(item));
                     }
                 }
                 mut reply => {
                     for job in jobs {
-                        job.end(Outcome::Reply(std::mem::take(&mut reply)));
+                        job.end(CallOutcome::Reply(std::mem::take(&mut reply)));
                     }
                 }
             }
@@ -356,12 +356,12 @@ impl NodeTask {
         Ok(())
     }
 
-    fn handle_refusal(&mut self, jobs: Vec<Job>, error: &RedisError) {
+    fn handle_refusal(&mut self, jobs: Vec<NodeJob>, error: &RedisError) {
         let (code, was_shared) = (error.code().unwrap_or_default(), jobs.len() > 1);
         for mut job in jobs {
             if matches!(code, "MOVED" | "ASK" | "TRYAGAIN") {
                 let redirect = Box::new((job.call, error.clone()));
-                let _ = job.reply.send(Outcome::Redirected(redirect));
+                let _ = job.reply.send(CallOutcome::Redirected(redirect));
             } else if code == "NOSCRIPT" && !job.lacked_script {
                 job.lacked_script = true;
                 self.queue.push(job);
@@ -370,14 +370,14 @@ impl NodeTask {
                 job.runs_alone = true;
                 self.queue.push(job);
             } else {
-                job.end(Outcome::Failed(error.clone().into()));
+                job.end(CallOutcome::Failed(error.clone().into()));
             }
         }
     }
 
-    fn take_in_flight(&mut self) -> Vec<Job> {
+    fn take_in_flight(&mut self) -> Vec<NodeJob> {
         let batches = self.in_flight.drain(..);
-        batches.flat_map(Batch::into_jobs).collect()
+        batches.flat_map(CallBatch::into_jobs).collect()
     }
 
     /// Has the jobs in flight sent again on the next connection. Every call is safe to repeat.
@@ -395,14 +395,14 @@ impl NodeTask {
         }
         // A server closes the connection on a value that is over its own limit, which is at least
         // this size. Such a call travels alone, so it is known to be the cause.
-        let is_large_fill = |batch: &Batch| {
+        let is_large_fill = |batch: &CallBatch| {
             batch.size > MOST_BYTES && batch.groups[0].jobs[0].call.priority == Priority::Lease
         };
         if self.in_flight.front().is_some_and(is_large_fill) {
             let text = "Redis closed the connection on a large value";
             for job in self.take_in_flight() {
                 self.abandon(job.call.release(true));
-                job.end(Outcome::Failed(Fault::new(FaultKind::Refused, text)));
+                job.end(CallOutcome::Failed(Fault::new(FaultKind::Refused, text)));
             }
         }
         self.requeue();
@@ -414,9 +414,9 @@ impl NodeTask {
         let groups = self.in_flight.iter().flat_map(|batch| &batch.groups);
         let jobs = groups.flat_map(|group| &group.jobs);
         let releases = jobs.filter_map(|job| job.call.release(false));
-        let releases: Vec<_> = releases.map(|call| Job::new(call, false).0).collect();
+        let releases: Vec<_> = releases.map(|call| NodeJob::new(call, false).0).collect();
         if !releases.is_empty() {
-            let (_, pipeline) = Batch::new(releases, &self.context);
+            let (_, pipeline) = CallBatch::new(releases, &self.context);
             let context = self.context.clone();
             self.context.spawn(async move {
                 context.wait_up_to(LINGER, send(connection, pipeline)).await;
@@ -441,7 +441,7 @@ impl NodeTask {
         }
         for job in self.queue.take_all() {
             self.abandon(release_of_unsent(&job));
-            job.end(Outcome::Failed(fault.clone()));
+            job.end(CallOutcome::Failed(fault.clone()));
         }
     }
 }

@@ -12,14 +12,14 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::sync::{mpsc, watch};
 
 use super::batch::MOST_CALLS;
-use super::call::Call;
+use super::call::RedisCall;
 use super::cluster::primaries_without_slots;
 use super::commands::{Fill, Lookup, Want, parse_fill, parse_tag_mark};
 use super::context::Timing;
 use super::fault::{Fault, FaultKind};
-use super::link::{Deployment, Link};
-use super::node::Node;
-use super::router::{Primary, Status};
+use super::link::{Deployment, RedisLink};
+use super::node::RedisNode;
+use super::router::{LinkStatus, Primary};
 use super::wire::{self, Area, Holder, Layout, Message, TagMark};
 
 /// A key or a tag of more bytes than this is never sent to Redis. Every server takes this much.
@@ -40,7 +40,7 @@ pub(crate) enum Effort {
 
 /// Every call is safe to repeat, and has a time limit.
 pub(crate) struct Remote {
-    link: Arc<Link>,
+    link: Arc<RedisLink>,
     layout: Layout,
     /// The cache's id, which its messages carry.
     cache: u64,
@@ -82,7 +82,7 @@ impl Remote {
         (remote, messages)
     }
 
-    pub(crate) fn status(&self) -> Status {
+    pub(crate) fn status(&self) -> LinkStatus {
         self.link.router.status(self.listener)
     }
 
@@ -122,7 +122,7 @@ impl Remote {
         }
     }
 
-    async fn call_all(&self, calls: Vec<Call>) -> Vec<Result<Value, Fault>> {
+    async fn call_all(&self, calls: Vec<RedisCall>) -> Vec<Result<Value, Fault>> {
         let count = calls.len();
         if count == 0 {
             return Vec::new();
@@ -131,11 +131,11 @@ impl Remote {
         replies.unwrap_or_else(|fault| vec![Err(fault); count])
     }
 
-    async fn call(&self, call: Call) -> Result<Value, Fault> {
+    async fn call(&self, call: RedisCall) -> Result<Value, Fault> {
         self.call_all(vec![call]).await.swap_remove(0)
     }
 
-    async fn call_at(&self, node: &Node, call: Call) -> Result<Value, Fault> {
+    async fn call_at(&self, node: &RedisNode, call: RedisCall) -> Result<Value, Fault> {
         self.unless_abandoned(node.call(call)).await?
     }
 
@@ -409,7 +409,7 @@ impl Remote {
         self.announce(&Message::Everything, b"", effort).await
     }
 
-    async fn nodes_with_keys(&self, informant: &Node) -> Vec<Arc<Node>> {
+    async fn nodes_with_keys(&self, informant: &RedisNode) -> Vec<Arc<RedisNode>> {
         let router = &self.link.router;
         let empty = self.unless_abandoned(primaries_without_slots(informant));
         let empty = empty.await.into_iter().flatten().flatten();
@@ -419,7 +419,7 @@ impl Remote {
     }
 
     /// Deletes all of an area's keys that one server holds.
-    async fn sweep(&self, node: &Node, area: Area, effort: Effort) -> Result<(), Fault> {
+    async fn sweep(&self, node: &RedisNode, area: Area, effort: Effort) -> Result<(), Fault> {
         let mut cursor = String::from("0");
         loop {
             let scan = self.layout.scan(area, &cursor);

@@ -14,8 +14,8 @@ use tokio::sync::watch;
 use super::context::{LinkContext, RETRY};
 use super::endpoint::{Address, Endpoint};
 use super::fault::{Fault, FaultKind};
-use super::node::Node;
-use super::subscription::{Checks, Listeners, State, Subscription};
+use super::node::RedisNode;
+use super::subscription::{Checks, LinkListeners, Subscription, SubscriptionState};
 use crate::util::sync::Mutex;
 
 pub(super) const SLOTS: u16 = 16_384;
@@ -39,7 +39,7 @@ pub(super) struct Shard {
 pub(super) struct Primary {
     pub id: String,
     pub address: Address,
-    pub node: Arc<Node>,
+    pub node: Arc<RedisNode>,
     subscription: Subscription,
 }
 
@@ -54,13 +54,13 @@ struct Routes {
     /// How many primaries have left the topology.
     departures: u64,
     /// Servers that hold keys without being primaries yet, and when each was last used.
-    guests: HashMap<Address, (Arc<Node>, Instant)>,
+    guests: HashMap<Address, (Arc<RedisNode>, Instant)>,
     /// The server that a redirection last named, if the topology does not list it.
     unlisted: Option<Address>,
 }
 
 /// How a link stands for one cache.
-pub(crate) struct Status {
+pub(crate) struct LinkStatus {
     /// Every primary has been subscribed to, or has failed an attempt.
     pub is_settled: bool,
     /// The serial numbers of the subscriptions that work.
@@ -73,7 +73,7 @@ pub(crate) struct Status {
 
 pub(super) struct Router {
     pub context: Arc<LinkContext>,
-    pub listeners: watch::Sender<Listeners>,
+    pub listeners: watch::Sender<LinkListeners>,
     checks: Checks,
     routes: Mutex<Routes>,
 }
@@ -126,7 +126,7 @@ impl Router {
 
     fn start_primary(&self, Shard { id, endpoint, .. }: Shard) -> Arc<Primary> {
         let address = endpoint.address();
-        let node = Node::start(&self.context, endpoint);
+        let node = RedisNode::start(&self.context, endpoint);
         let (listeners, checks) = (self.listeners.subscribe(), self.checks.clone());
         let subscription =
             Subscription::start(&self.context, node.clone(), id.clone(), listeners, checks);
@@ -223,7 +223,7 @@ impl Router {
 
     /// The node at `address`, which need not be a primary: a new node receives keys before it has
     /// a slot. `like` says how to log in to it.
-    pub(super) fn node_at(&self, address: Address, like: &Endpoint) -> Arc<Node> {
+    pub(super) fn node_at(&self, address: Address, like: &Endpoint) -> Arc<RedisNode> {
         let mut routes = self.routes.lock();
         if let Some(primary) = routes.primaries.iter().find(|it| it.address == address) {
             return primary.node.clone();
@@ -233,15 +233,15 @@ impl Router {
             return node.clone();
         }
         drop(routes);
-        let node = Node::start(&self.context, like.at(&address));
+        let node = RedisNode::start(&self.context, like.at(&address));
         let guest = (node.clone(), Instant::now());
         self.routes.lock().guests.insert(address, guest);
         node
     }
 
-    pub(super) fn status(&self, listener: u64) -> Status {
+    pub(super) fn status(&self, listener: u64) -> LinkStatus {
         let routes = self.routes.lock();
-        let mut status = Status {
+        let mut status = LinkStatus {
             is_settled: !routes.primaries.is_empty() || routes.fault.is_some(),
             subscriptions: Vec::new(),
             departures: routes.departures,
@@ -250,12 +250,14 @@ impl Router {
         for primary in &routes.primaries {
             status.fault = status.fault.or_else(|| primary.node.fault());
             match primary.subscription.state() {
-                State::Live {
+                SubscriptionState::Live {
                     serial,
                     latest_listener,
                 } if latest_listener >= listener => status.subscriptions.push(serial),
-                State::Live { .. } | State::Connecting => status.is_settled = false,
-                State::Lost(fault) => status.fault = status.fault.or(Some(fault)),
+                SubscriptionState::Live { .. } | SubscriptionState::Connecting => {
+                    status.is_settled = false
+                }
+                SubscriptionState::Lost(fault) => status.fault = status.fault.or(Some(fault)),
             }
         }
         status

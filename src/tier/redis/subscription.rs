@@ -21,10 +21,10 @@ use redis::aio::{PubSubSink, PubSubStream};
 use redis::{Cmd, Value};
 use tokio::sync::{mpsc, watch};
 
-use super::call::Call;
+use super::call::RedisCall;
 use super::context::{LinkContext, RETRY, TaskGuard};
 use super::fault::Fault;
-use super::node::Node;
+use super::node::RedisNode;
 use super::wire::random_id;
 use crate::util::sync::Mutex;
 
@@ -36,7 +36,7 @@ pub(super) type Inbox = mpsc::UnboundedSender<Arc<[u8]>>;
 
 /// The caches that use a link.
 #[derive(Default)]
-pub(super) struct Listeners {
+pub(super) struct LinkListeners {
     /// For each channel, its listeners and their numbers.
     pub by_channel: HashMap<String, Vec<(u64, Inbox)>>,
     /// The number of the listener that joined last.
@@ -44,7 +44,7 @@ pub(super) struct Listeners {
 }
 
 #[derive(Clone)]
-pub(super) enum State {
+pub(super) enum SubscriptionState {
     /// The first attempt has not ended.
     Connecting,
     Live {
@@ -67,7 +67,7 @@ pub(super) struct Checks {
 
 /// The subscription lasts until this is dropped.
 pub(super) struct Subscription {
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<SubscriptionState>>,
     _task: TaskGuard,
 }
 
@@ -75,12 +75,12 @@ impl Subscription {
     /// `suffix` follows the name of each listener's channel.
     pub(super) fn start(
         context: &Arc<LinkContext>,
-        node: Arc<Node>,
+        node: Arc<RedisNode>,
         suffix: String,
-        listeners: watch::Receiver<Listeners>,
+        listeners: watch::Receiver<LinkListeners>,
         checks: Checks,
     ) -> Self {
-        let state = Arc::new(Mutex::new(State::Connecting));
+        let state = Arc::new(Mutex::new(SubscriptionState::Connecting));
         let subscriber = Subscriber {
             echo_channel: format!("{}{:016x}", context.heartbeat_name, random_id()),
             context: context.clone(),
@@ -96,17 +96,17 @@ impl Subscription {
         Self { state, _task }
     }
 
-    pub(super) fn state(&self) -> State {
+    pub(super) fn state(&self) -> SubscriptionState {
         self.state.lock().clone()
     }
 }
 
 struct Subscriber {
     context: Arc<LinkContext>,
-    state: Arc<Mutex<State>>,
-    node: Arc<Node>,
+    state: Arc<Mutex<SubscriptionState>>,
+    node: Arc<RedisNode>,
     suffix: String,
-    listeners: watch::Receiver<Listeners>,
+    listeners: watch::Receiver<LinkListeners>,
     checks: Checks,
     /// Echoes have a channel of their own, because a cache drops everything when it hears a message
     /// that it cannot read.
@@ -124,7 +124,10 @@ impl Subscriber {
         loop {
             let began = Instant::now();
             let Err(fault) = self.subscribe_and_listen().await;
-            let was_live = matches!(self.set(State::Lost(fault)), State::Live { .. });
+            let was_live = matches!(
+                self.set(SubscriptionState::Lost(fault)),
+                SubscriptionState::Live { .. }
+            );
             self.context.count_failure();
             let is_first_retry = was_live && began.elapsed() > RETRY;
             let pause = if is_first_retry { FIRST_RETRY } else { RETRY };
@@ -132,7 +135,7 @@ impl Subscriber {
         }
     }
 
-    fn set(&self, state: State) -> State {
+    fn set(&self, state: SubscriptionState) -> SubscriptionState {
         let before = std::mem::replace(&mut *self.state.lock(), state);
         self.context.notify_change();
         before
@@ -183,7 +186,7 @@ impl Subscriber {
             if !new.is_empty() {
                 self.context.limit(limit, sink.subscribe(new)).await?;
             }
-            self.set(State::Live {
+            self.set(SubscriptionState::Live {
                 serial,
                 latest_listener,
             });
@@ -244,7 +247,7 @@ impl Subscriber {
         loop {
             let connections = health.borrow().connections;
             let mut echoes = self.echoes.subscribe();
-            let call = Call::command(self.echo()).insisting(std::mem::take(&mut insists));
+            let call = RedisCall::command(self.echo()).insisting(std::mem::take(&mut insists));
             // If the call fails, so do invalidations, and their callers are told.
             if let Ok(receivers) = self.node.call(call).await {
                 self.check_receivers(&receivers)?;

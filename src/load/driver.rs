@@ -1,0 +1,517 @@
+//! Seeing a ticket to its end.
+//!
+//! [`Driver::drive`] is the one `async fn` that runs loads. A single key is a batch of one, a refresh is
+//! a load with an old value, and an `init` is a load whose caller awaits the driver, and then makes the
+//! call itself.
+//!
+//! A load has its first poll in its caller, and moves to a task if it is not done by then. No caller can
+//! cancel or stall that task. All that comes before the first poll is synchronous, so there is no point
+//! at which a dropped caller could strand a flight.
+//!
+//! With no limit, window or tier there is nothing to wait for but the loader. So [`Driver::short_cut`]
+//! polls that once before anything else is built, and a loader that is ready at once costs no task, and
+//! no allocation but its own future.
+
+use std::borrow::Borrow;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures::future::{BoxFuture, FutureExt};
+
+use super::call::{Call, Order, leave_caller, within_limits};
+#[cfg(feature = "redis")]
+use super::inquiry::Inquiry;
+use super::loader::{AsyncCacheLoader, Fetch, Sealed};
+use crate::error::{BoxError, Error, ErrorKind, catch};
+use crate::flight::{Answer, BorrowedStore, Claim, Pending, Request, Ticket, claim, claim_inline};
+use crate::jobs::{Job, Limiter, Purpose};
+use crate::key::{Key, Probe, Value};
+use crate::outcome::{Outcome, Reader};
+use crate::shared_tier::SharedTier;
+use crate::store::{Loaded, OldValue, Store};
+
+pub(crate) struct Driver<K, V> {
+    pub store: Arc<Store<K, V>>,
+    pub tier: Option<Arc<dyn SharedTier<K, V>>>,
+    pub limiter: Option<Arc<Limiter>>,
+    pub(super) loader: Option<Loader<K, V>>,
+}
+
+/// The loader that a cache was built with.
+#[expect(private_interfaces, reason = "only this layer calls a loader")]
+pub(crate) enum Loader<K, V> {
+    Single(Arc<dyn AsyncCacheLoader<K, V>>),
+    /// It is behind a trait, so that a cache with no bulk loader compiles none of that code.
+    Bulk(Box<dyn BulkLoader<K, V>>),
+}
+
+pub(super) trait BulkLoader<K, V>: Send + Sync {
+    /// Readies one call for all of `requests`.
+    fn prepare(&self, requests: Vec<Request<K, V>>) -> Attempt<K, V>;
+
+    /// Holds a miss back for `batch_window`, or gives it back if it is to go at once.
+    fn hold_back(&self, driver: &Arc<Driver<K, V>>, miss: Request<K, V>) -> Option<Request<K, V>>;
+}
+
+/// A way to load some keys.
+pub(super) enum Source<K, V> {
+    /// The cache's own loader.
+    Loader,
+    /// The future that the closure of `get_with` or `get_all_with` has made. It can run only once.
+    Given(Box<dyn FnOnce(Vec<Request<K, V>>) -> Option<Attempt<K, V>> + Send>),
+    /// The `init` of the caller who awaits the driver.
+    Caller,
+}
+
+impl<K, V> Source<K, V> {
+    fn runs_once(&self) -> bool {
+        !matches!(self, Self::Loader)
+    }
+}
+
+/// One call of a source that is ready to be made, and the tickets that it is to answer.
+pub(super) struct Attempt<K, V> {
+    // Fields drop in order, so the loader is gone by the time that its waiters hear of it.
+    pub work: Work<K, V>,
+    pub tickets: Tickets<K, V>,
+}
+
+pub(super) enum Tickets<K, V> {
+    One(Ticket<K, V>),
+    Batch(Box<dyn OpenBatch<K, V>>),
+}
+
+/// The keys of a bulk call. It is a trait, so that a cache that makes none compiles none of that code.
+pub(super) trait OpenBatch<K, V>: Send + Sync {
+    fn store(&self) -> &Store<K, V>;
+    fn job(&self) -> &Job;
+    fn key_count(&self) -> usize;
+
+    /// Gives the keys that the loader has not answered the result of the call as a whole.
+    fn conclude(self: Box<Self>, result: Result<(), Error>);
+}
+
+/// A source's future. For a batch, `None` is the answer to the keys that are left.
+pub(super) struct Work<K, V> {
+    future: Fetch<V>,
+    /// Only kept if there are hooks that measure the value.
+    key: Option<K>,
+}
+
+impl<K: Key, V: Value> Work<K, V> {
+    pub(super) fn for_batch(future: Fetch<V>) -> Self {
+        Self { future, key: None }
+    }
+
+    /// `fetch` is given the key, and makes the future.
+    #[inline(always)]
+    fn for_key(store: &Store<K, V>, key: K, fetch: impl FnOnce(K) -> Fetch<V>) -> Self {
+        let copy = store.measures.is_some().then(|| key.clone());
+        Self {
+            future: fetch(key),
+            key: copy,
+        }
+    }
+
+    #[inline(always)]
+    fn poll(
+        &mut self,
+        store: &Store<K, V>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<Loaded<V>>, BoxError>> {
+        let measure = |value| match &self.key {
+            Some(key) => store.measure(key, value),
+            None => Loaded::new(value),
+        };
+        self.future
+            .poll_unpin(cx)
+            .map_ok(|value| value.map(measure))
+    }
+}
+
+impl<K, V> Driver<K, V> {
+    pub(crate) fn new(
+        store: Arc<Store<K, V>>,
+        loader: Option<Loader<K, V>>,
+        tier: Option<Arc<dyn SharedTier<K, V>>>,
+    ) -> Self {
+        Self {
+            limiter: Limiter::new(&store.context),
+            store,
+            tier,
+            loader,
+        }
+    }
+
+    pub(super) fn is_bulk(&self) -> bool {
+        matches!(self.loader, Some(Loader::Bulk(_)))
+    }
+
+    /// The most keys that one call of the cache's loader takes.
+    pub(super) fn keys_per_call(&self) -> usize {
+        match self.is_bulk() {
+            true => (self.store.context.settings.max_batch_size).unwrap_or(usize::MAX),
+            false => 1,
+        }
+    }
+}
+
+impl<K: Key, V: Value> Driver<K, V> {
+    // ---- A miss of one key ----
+
+    /// The rest of `get` after [`Store::hit`]. It is never inlined, so that a hit stays small.
+    #[inline(never)]
+    pub(crate) fn read<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<K, V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let mut bell = self.store.context.alarm.reload_bell();
+        let (key, ticket) =
+            match claim_inline(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
+                Claim::Follow(pending) => return pending,
+                Claim::Lead(request) => (request.key, request.ticket),
+            };
+        match &self.loader {
+            Some(Loader::Single(loader)) if self.has_short_cut() => {
+                let work = || Work::for_key(&self.store, key, |key| fetch(loader, key, None));
+                self.short_cut(ticket, work)
+            }
+            _ => {
+                let (old, ticket) = (None, ticket.into_owned());
+                self.lead(Request { key, old, ticket }, Purpose::Miss)
+            }
+        }
+    }
+
+    /// The rest of a read that has to wait for more than one flight's outcome.
+    pub(crate) fn finish_read(
+        self: &Arc<Self>,
+        pending: Pending<K, V>,
+        purpose: Purpose,
+    ) -> BoxFuture<'_, Outcome<V>> {
+        Box::pin(pending.outcome(move |request| self.lead(request, purpose)))
+    }
+
+    #[inline(always)]
+    pub(crate) fn claim<Q>(&self, probe: &Probe<'_, K, Q>, reader: &Reader) -> Claim<'_, K, V>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let mut bell = self.store.context.alarm.reload_bell();
+        claim(&self.store, probe, reader, &mut bell.is_wanted)
+    }
+
+    /// Loads a key with the cache's loader.
+    #[inline(never)]
+    pub(crate) fn lead(
+        self: &Arc<Self>,
+        request: Request<K, V>,
+        purpose: Purpose,
+    ) -> Pending<K, V> {
+        let Some(loader) = &self.loader else {
+            // Only `get_all_with` gets here, if its closure has already run for other keys. That is no
+            // failure of the source, so the ticket is dropped, for a waiter who can run the flight.
+            let cause = "the load that this call joined gave no value, and the cache has no loader";
+            return Pending::Ready(Outcome::Failed(Error::caused_by(
+                ErrorKind::Load,
+                cause.into(),
+            )));
+        };
+        let pending = request.ticket.pending();
+        let request = match loader {
+            Loader::Bulk(loader) if purpose == Purpose::Miss => loader.hold_back(self, request),
+            _ => Some(request),
+        };
+        if let Some(request) = request {
+            let order = Order::new(&self.store.context, purpose);
+            self.dispatch(vec![request], Source::Loader, order);
+        }
+        pending
+    }
+
+    /// Loads a key with the future that the closure of `get_with` has made, or failed to.
+    #[inline(never)]
+    pub(crate) fn lead_with(
+        self: &Arc<Self>,
+        Request {
+            key,
+            old,
+            mut ticket,
+        }: Request<K, V, BorrowedStore<'_, K, V>>,
+        future: Result<Fetch<V>, Error>,
+    ) -> Pending<K, V> {
+        let work = |future| Ok(Work::for_key(&self.store, key.clone(), |_| future));
+        let work = match future.and_then(|future| catch(|| work(future))?) {
+            Ok(work) => work,
+            Err(panic) => return Pending::Ready(ticket.finish(Err(panic))),
+        };
+        if self.has_short_cut() {
+            return self.short_cut(ticket, || work);
+        }
+        let ticket = ticket.into_owned();
+        let (pending, order) = (
+            ticket.pending(),
+            Order::new(&self.store.context, Purpose::Miss),
+        );
+        let source = Source::Given(Box::new(|mut requests| {
+            let tickets = Tickets::One(requests.pop()?.ticket);
+            Some(Attempt { work, tickets })
+        }));
+        self.dispatch(vec![Request { key, old, ticket }], source, order);
+        pending
+    }
+
+    #[inline]
+    fn has_short_cut(&self) -> bool {
+        self.tier.is_none() && Call::may_start_here(&self.store.context)
+    }
+
+    /// Polls a loader once, and leaves it to the driver only if it is not ready.
+    #[inline(always)]
+    fn short_cut(
+        self: &Arc<Self>,
+        mut ticket: Ticket<K, V, BorrowedStore<'_, K, V>>,
+        make_work: impl FnOnce() -> Work<K, V>,
+    ) -> Pending<K, V> {
+        let (store, context) = (&*self.store, &self.store.context);
+        let (mut call, mut work) = (Call::new(context, Purpose::Miss), None);
+        let cx = &mut Context::from_waker(Waker::noop());
+        let poll = || ticket.enter(|| work.get_or_insert_with(make_work).poll(store, cx));
+        match call.poll(context, poll) {
+            Poll::Pending => {
+                let work = work.expect("only a future can be pending");
+                self.go_on_in_task(call, work, ticket.into_owned())
+            }
+            Poll::Ready(answer) => {
+                call.drop_loader(work);
+                call.end(context, failure_of(&answer));
+                Pending::Ready(call.in_span(|| ticket.finish(answer)))
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn go_on_in_task(
+        self: &Arc<Self>,
+        mut call: Call,
+        work: Work<K, V>,
+        ticket: Ticket<K, V>,
+    ) -> Pending<K, V> {
+        let (pending, tickets) = (ticket.pending(), Tickets::One(ticket));
+        call.set_cutoff(&self.store.context, tickets.job());
+        call.adopt_current_span();
+        (self.store.context.spawner).spawn(call_source(call, Attempt { work, tickets }));
+        pending
+    }
+
+    // ---- Every load ----
+
+    /// Has requests answered: by the shared tier if it can, and otherwise by `source`, in as many calls
+    /// as that takes.
+    pub(super) fn dispatch(
+        self: &Arc<Self>,
+        requests: Vec<Request<K, V>>,
+        source: Source<K, V>,
+        order: Order,
+    ) {
+        let launch = |requests, source, order| {
+            let mut task = self
+                .clone()
+                .drive(requests, source, order)
+                .map(drop)
+                .boxed();
+            if task
+                .poll_unpin(&mut Context::from_waker(Waker::noop()))
+                .is_pending()
+            {
+                self.store.context.spawner.spawn_as_is(task);
+            }
+        };
+        let asks_tier = self.tier.is_some() && !order.skips_tier;
+        if asks_tier || source.runs_once() || requests.len() <= self.keys_per_call() {
+            return launch(requests, source, order);
+        }
+        let mut requests = requests.into_iter();
+        while requests.len() > 0 {
+            let some = requests.by_ref().take(self.keys_per_call()).collect();
+            launch(some, Source::Loader, order.clone());
+        }
+    }
+
+    /// Runs a load from start to end. For a [`Source::Caller`] it stops where the source would be called,
+    /// and returns the request with the call, which has its permit.
+    ///
+    /// If this future is dropped, as by a runtime that shuts down, so are its tickets.
+    pub(super) async fn drive(
+        self: Arc<Self>,
+        requests: Vec<Request<K, V>>,
+        source: Source<K, V>,
+        order: Order,
+    ) -> Option<(Call, Request<K, V>)> {
+        // 1. Ask the shared tier. What it cannot answer is left for the source.
+        #[cfg(feature = "redis")]
+        let (requests, order) = self.ask_tier(requests, source.runs_once(), order).await?;
+
+        // 2. Join the queue for a permit.
+        let (context, limiter) = (&self.store.context, self.limiter.as_ref());
+        let attempt = match source {
+            Source::Loader => self.prepare(requests)?,
+            Source::Given(prepare) => prepare(requests)?,
+            Source::Caller => {
+                let request = requests.into_iter().next()?;
+                let job = request.ticket.job();
+                let mut call = Call::for_order(context, &order, job, 1);
+                (call.join_queue(context, limiter, (job, order.is_blocking))).ok()?;
+                call.wait_for_permit().await;
+                return Some((call, request));
+            }
+        };
+        let (job, keys) = (attempt.tickets.job(), attempt.tickets.len());
+        let mut call = Call::for_order(context, &order, job, keys);
+        call.adopt_current_span();
+        if let Err(refusal) = call.join_queue(context, limiter, (job, false)) {
+            call.drop_loader(attempt.work);
+            call.in_span(|| attempt.tickets.answer(Err(refusal)));
+            return None;
+        }
+        let stays_here = order.purpose != Purpose::Reload && Call::may_start_here(context);
+        drop(order);
+        if !stays_here {
+            leave_caller().await;
+        }
+
+        // 3. Call the source, and answer.
+        call_source(call, attempt).await;
+        None
+    }
+
+    /// Goes round with the tier for as long as other processes have leases on some of the keys. The keys
+    /// that are left for the source meanwhile are dispatched at once, so overlapping batches cannot
+    /// deadlock. For a source that `runs_once`, it returns them instead.
+    #[cfg(feature = "redis")]
+    async fn ask_tier(
+        self: &Arc<Self>,
+        requests: Vec<Request<K, V>>,
+        runs_once: bool,
+        mut order: Order,
+    ) -> Option<(Vec<Request<K, V>>, Order)> {
+        let Some(tier) = self.tier.as_deref().filter(|_| !order.skips_tier) else {
+            return Some((requests, order));
+        };
+        let mut inquiry = Box::new(Inquiry::new(&self.store, tier, requests, &mut order));
+        if order.purpose != Purpose::InCaller {
+            leave_caller().await;
+        }
+        while !inquiry.is_over() {
+            let left = inquiry.next_round(self.limiter.as_deref(), runs_once).await;
+            match left.is_empty() {
+                true => {}
+                false if inquiry.is_over() && runs_once => return Some((left, order)),
+                false => self.dispatch(left, Source::Loader, order.clone()),
+            }
+        }
+        None
+    }
+
+    /// Readies one call of the cache's loader.
+    fn prepare(&self, mut requests: Vec<Request<K, V>>) -> Option<Attempt<K, V>> {
+        let loader = match self.loader.as_ref()? {
+            Loader::Bulk(loader) => return Some(loader.prepare(requests)),
+            Loader::Single(loader) => loader.clone(),
+        };
+        let Request { key, old, ticket } = requests.pop()?;
+        // The loader must not be called before the call has its permit.
+        let later = |key| async move { fetch(&loader, key, old).await }.boxed();
+        match catch(|| Work::for_key(&self.store, key, later)) {
+            Ok(work) => {
+                let tickets = Tickets::One(ticket);
+                Some(Attempt { work, tickets })
+            }
+            Err(panic) => {
+                ticket.answer(Err(panic));
+                None
+            }
+        }
+    }
+}
+
+/// The last step of every load that the cache runs, and all that the short cut leaves to be done.
+async fn call_source<K: Key, V: Value>(mut call: Call, mut attempt: Attempt<K, V>) {
+    let (work, tickets) = (&mut attempt.work, &attempt.tickets);
+    let (store, job, asked_at) = (tickets.store(), tickets.job(), call.asked_at());
+    let context = &store.context;
+    let answer = {
+        let steps = pin!(async {
+            call.wait_for_permit().await;
+            call.check_in_time(context)?;
+            poll_fn(|cx| {
+                let poll = call.poll(context, || job.enter(|| work.poll(store, cx)));
+                call.set_cutoff(context, job);
+                poll
+            })
+            .await
+        });
+        within_limits(context, asked_at, steps).await
+    };
+    call.drop_loader(attempt.work);
+    call.end(context, failure_of(&answer));
+    call.in_span(|| attempt.tickets.answer(answer));
+}
+
+impl<K: Key, V: Value> Tickets<K, V> {
+    fn store(&self) -> &Store<K, V> {
+        match self {
+            Self::One(ticket) => ticket.store(),
+            Self::Batch(batch) => batch.store(),
+        }
+    }
+
+    fn job(&self) -> &Job {
+        match self {
+            Self::One(ticket) => ticket.job(),
+            Self::Batch(batch) => batch.job(),
+        }
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Self::One(_) => 1,
+            Self::Batch(batch) => batch.key_count(),
+        }
+    }
+
+    fn answer(self, answer: Answer<V>) {
+        match self {
+            Self::One(ticket) => ticket.answer(answer),
+            Self::Batch(batch) => batch.conclude(answer.map(drop)),
+        }
+    }
+}
+
+#[inline]
+fn failure_of<V>(answer: &Answer<V>) -> Option<ErrorKind> {
+    answer.as_ref().err().map(Error::kind)
+}
+
+/// A future that loads `key`, or with `old` reloads it, and that owns all that it needs.
+#[inline(always)]
+fn fetch<K: Key, V: Value>(
+    loader: &Arc<dyn AsyncCacheLoader<K, V>>,
+    key: K,
+    old: Option<Box<OldValue<V>>>,
+) -> Fetch<V> {
+    // Not through `Arc`'s own implementation of the trait, which would box the future once more.
+    (**loader).load_owned(key, Sealed).unwrap_or_else(|key| {
+        let loader = loader.clone();
+        Box::pin(async move {
+            match &old {
+                Some(old) => (*loader).reload(&key, old).await,
+                None => (*loader).load(&key).await,
+            }
+        })
+    })
+}
