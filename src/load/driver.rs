@@ -181,7 +181,7 @@ impl<K: Key, V: Value> Driver<K, V> {
             }
             _ => {
                 let (old, ticket) = (None, ticket.into_owned());
-                self.lead(Request { key, old, ticket }, Purpose::Miss)
+                self.lead_in_window(Request { key, old, ticket })
             }
         }
     }
@@ -205,32 +205,41 @@ impl<K: Key, V: Value> Driver<K, V> {
         claim(&self.store, probe, reader, &mut bell.is_wanted)
     }
 
-    /// Loads a key with the cache's loader.
+    /// Loads a key that has just missed, in company if there is a `batch_window`.
+    #[inline(never)]
+    fn lead_in_window(self: &Arc<Self>, miss: Request<K, V>) -> Pending<K, V> {
+        let Some(Loader::Bulk(loader)) = &self.loader else {
+            return self.lead(miss, Purpose::Miss);
+        };
+        let pending = miss.ticket.pending();
+        if let Some(miss) = loader.hold_back(self, miss) {
+            self.dispatch_one(miss, Purpose::Miss);
+        }
+        pending
+    }
+
+    /// Loads a key with the cache's loader at once: for a refresh, or for a waiter who has taken over.
     #[inline(never)]
     pub(crate) fn lead(
         self: &Arc<Self>,
         request: Request<K, V>,
         purpose: Purpose,
     ) -> Pending<K, V> {
-        let Some(loader) = &self.loader else {
+        if self.loader.is_none() {
             // Only `get_all_with` gets here, if its closure has already run for other keys. That is no
             // failure of the source, so the ticket is dropped, for a waiter who can run the flight.
             let cause = "the load that this call joined gave no value, and the cache has no loader";
-            return Pending::Ready(Outcome::Failed(Error::caused_by(
-                ErrorKind::Load,
-                cause.into(),
-            )));
-        };
-        let pending = request.ticket.pending();
-        let request = match loader {
-            Loader::Bulk(loader) if purpose == Purpose::Miss => loader.hold_back(self, request),
-            _ => Some(request),
-        };
-        if let Some(request) = request {
-            let order = Order::new(&self.store.context, purpose);
-            self.dispatch(vec![request], Source::Loader, order);
+            let error = Error::caused_by(ErrorKind::Load, cause.into());
+            return Pending::Ready(Outcome::Failed(error));
         }
+        let pending = request.ticket.pending();
+        self.dispatch_one(request, purpose);
         pending
+    }
+
+    fn dispatch_one(self: &Arc<Self>, request: Request<K, V>, purpose: Purpose) {
+        let order = Order::new(&self.store.context, purpose);
+        self.dispatch(vec![request], Source::Loader, order);
     }
 
     /// Loads a key with the future that the closure of `get_with` has made, or failed to.
