@@ -7,9 +7,9 @@
 //! 2. **A wait** for the flight that another caller has started. All who join await one shared future.
 //! 3. **A [`Ticket`]** for a new flight, which the [driver](crate::load) takes to the source.
 //!
-//! The ticket is the only holder of the duty to end its flight. [`Ticket::finish`] stores the value and
-//! removes the flight under one lock, so a reader sees either the flight or the value, and never
-//! neither. Only then are the waiters woken.
+//! The ticket is the only holder of the duty to end its flight, which it does by [`land`]. That stores the
+//! value and removes the flight under one lock, so a reader sees either the flight or the value, and
+//! never neither. Only then are the waiters woken.
 //!
 //! # When a ticket is dropped
 //!
@@ -17,7 +17,7 @@
 //! `init` runs in its caller, who may leave at any time. Its flight then stays, and is *offered* to the
 //! waiter that has stood by longest, who alone is woken. That waiter has the flight only once it is
 //! polled. Until then a newcomer may take it, and after a short grace more waiters are offered it too.
-//! So a waiter that nobody polls holds up nobody.
+//! So a waiter that nobody polls holds up nobody. With no waiter left, the flight just ends.
 //!
 //! A flight can also end in a way that some waiter cannot return, such as an error of another type. A
 //! new flight is then offered to that waiter under the same lock, so that newcomers who keep failing
@@ -31,25 +31,26 @@
 
 use std::borrow::Borrow;
 use std::future::poll_fn;
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
-use futures::future::{BoxFuture, Either, FutureExt};
-use tokio::sync::oneshot::{self, Receiver, Sender};
+use futures::future::{BoxFuture, FutureExt};
+use tokio::sync::oneshot::Receiver;
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
-use crate::clock::{Horizon, tokio_now};
+use crate::clock::{Horizon, NEVER, tokio_now};
 use crate::error::{Error, ErrorKind, catch};
-use crate::jobs::{Job, Wait, Waitlist};
+use crate::jobs::{Job, OnStall};
 use crate::key::{Key, KeyHash, Probe, Value};
 use crate::outcome::{InitError, Outcome, ReadKind, Reader};
 use crate::stats::Counter;
 use crate::store::{
-    Company, Condition, Failure, Flight, FlightId, Kind, Landing, Loaded, Locked, NoHit, OldValue,
-    OpenTo, OutcomeReceiver, Phase, Read, RemovalCause, Runner, SharedOutcome, Standby, Status,
-    Store, Stored,
+    Audience, Company, Condition, Delivery, Failure, Flight, FlightId, Keyed, Kind, Landing,
+    Loaded, Locked, Meeting, NoHit, OldValue, OpenTo, Phase, Read, RemovalCause, Runner, Seat,
+    Standby, Status, Store, Stored, Terms,
 };
 use crate::util::column::Bucket;
 use crate::util::log::log_warning;
@@ -101,24 +102,8 @@ pub(crate) enum Step<K, V> {
 /// the user's code becomes the read's outcome.
 ///
 /// It sets `has_queued` if it has queued a reload, for which the caller must ring the bell.
-#[inline(never)]
-pub(crate) fn claim<'a, K, V, Q>(
-    store: &'a Arc<Store<K, V>>,
-    probe: &Probe<'_, K, Q>,
-    reader: &Reader,
-    has_queued: &mut bool,
-) -> Claim<'a, K, V>
-where
-    K: Key + Borrow<Q>,
-    V: Value,
-    Q: Eq + ToOwned<Owned = K> + ?Sized,
-{
-    claim_inline(store, probe, reader, has_queued)
-}
-
-/// The body of [`claim`], of which `get` has a copy of its own.
 #[inline(always)]
-pub(crate) fn claim_inline<'a, K, V, Q>(
+pub(crate) fn claim<'a, K, V, Q>(
     store: &'a Arc<Store<K, V>>,
     probe: &Probe<'_, K, Q>,
     reader: &Reader,
@@ -131,14 +116,71 @@ where
 {
     let claim = catch(
         #[inline(always)]
-        || claim_or_panic(store, probe, reader, has_queued),
+        || {
+            let is_read = reader.kind != ReadKind::Refresh;
+            if is_read
+                && (store.has_read_hooks || store.lifetimes.of_absence > 0)
+                && let Some(outcome) = hit_after_all(store, probe, reader)
+            {
+                return Claim::Follow(Pending::Ready(outcome));
+            }
+            let (id, job) = {
+                let mut locked = store.lock_near(store.segments.of(probe.hash), probe.hash);
+                locked.prefetch_for_admission(probe.hash);
+                let entry = (locked.entries()).find_by(probe.hash, |key| probe.matches(key));
+                if !is_read || entry.is_some() || locked.state.flights.joinable(probe).is_some() {
+                    return claim_known_key(store, locked, probe, reader, has_queued);
+                }
+                reader.count(&store.context.stats, Counter::Misses);
+                let (key, runner) = (probe.key.to_owned(), runner_for(store, reader));
+                start(&mut locked, key, probe.hash, Held::Nothing, runner)
+            };
+            let ticket = Ticket::new(store, id, job, false);
+            let (key, old) = (probe.key.to_owned(), None);
+            Claim::Lead(Request { key, old, ticket })
+        },
     );
     claim.unwrap_or_else(|panic| Claim::Follow(Pending::Ready(Outcome::Failed(panic))))
 }
 
-#[inline(always)]
-fn claim_or_panic<'a, K, V, Q>(
+/// [`claim`] for a call that reads one key. All but `get` share this one copy of its code.
+#[inline(never)]
+pub(crate) fn claim_one<'a, K, V, Q>(
     store: &'a Arc<Store<K, V>>,
+    probe: &Probe<'_, K, Q>,
+    reader: &Reader,
+) -> Claim<'a, K, V>
+where
+    K: Key + Borrow<Q>,
+    V: Value,
+    Q: Eq + ToOwned<Owned = K> + ?Sized,
+{
+    let mut bell = store.context.alarm.reload_bell();
+    claim(store, probe, reader, &mut bell.is_wanted)
+}
+
+/// Finds the hits that [`Store::hit`] leaves, and that need no write lock: a value that the user's hooks
+/// have to see, and a remembered absence.
+#[inline(never)]
+fn hit_after_all<K: Key + Borrow<Q>, V: Value, Q: Eq + ?Sized>(
+    store: &Store<K, V>,
+    probe: &Probe<'_, K, Q>,
+    reader: &Reader,
+) -> Option<Outcome<V>> {
+    let outcome = match store.careful_hit(probe, Horizon::UNKNOWN) {
+        Ok(value) => Outcome::Found(value),
+        Err(NoHit::Absence) if reader.accepts_absence() => Outcome::NotFound,
+        Err(_) => return None,
+    };
+    reader.count(&store.context.stats, Counter::Hits);
+    Some(outcome)
+}
+
+/// The rest of [`claim`] for a key that has an entry or a flight, and for a refresh.
+#[inline(never)]
+fn claim_known_key<'a, K, V, Q>(
+    store: &'a Arc<Store<K, V>>,
+    mut locked: Locked<'_, K, V>,
     probe: &Probe<'_, K, Q>,
     reader: &Reader,
     has_queued: &mut bool,
@@ -148,74 +190,64 @@ where
     V: Value,
     Q: Eq + ToOwned<Owned = K> + ?Sized,
 {
+    let (stats, settings) = (&store.context.stats, &store.context.settings);
     let known = |outcome| Claim::Follow(Pending::Ready(outcome));
     let hit = |outcome| {
-        reader.count(&store.context.stats, Counter::Hits);
+        reader.count(stats, Counter::Hits);
         known(outcome)
     };
-    // These are hits like any other, and need no write lock: a value that the user's hooks have to see,
-    // and a remembered absence.
-    if (store.has_read_hooks || store.lifetimes.of_absence > 0) && reader.kind != ReadKind::Refresh
-    {
-        match store.careful_hit(probe, Horizon::UNKNOWN) {
-            Ok(value) => return hit(Outcome::Found(value)),
-            Err(NoHit::Absence) if reader.accepts_absence() => return hit(Outcome::NotFound),
-            Err(_) => {}
+    // `fallback` is the bucket of an expired value that `stale_if_error` is keeping.
+    let (mut old, mut fallback) = (None, None);
+    if reader.kind == ReadKind::Refresh {
+        old = (locked.find_live(probe)).and_then(|it| old_value(&locked, it));
+    } else {
+        let unusable = match locked.read(probe, has_queued) {
+            Some(Read::Value(value)) => return hit(Outcome::Found(value)),
+            Some(Read::Absence(_)) if reader.accepts_absence() => return hit(Outcome::NotFound),
+            Some(Read::Absence(bucket) | Read::Unusable(bucket)) => Some(bucket),
+            None => None,
+        };
+        reader.count(stats, Counter::Misses);
+        fallback = unusable.filter(|&bucket| locked.status(bucket) == Status::Lapsed);
+        if let Some(outcome) = unusable.and_then(|it| outcome_of_backoff(&mut locked, it, reader)) {
+            return known(outcome);
         }
     }
 
-    let mut old = None;
-    // The bucket of an expired value that `stale_if_error` is keeping.
-    let mut fallback = None;
-    // The lock is released by the end of this block. `drop` would first copy all that goes with it.
-    let (id, job) = 'locked: {
-        let mut locked = store.lock_near(store.segments.of(probe.hash), probe.hash);
-        locked.prefetch_for_admission(probe.hash);
-        let mut held = Held::Unusable;
-        if reader.kind == ReadKind::Refresh {
-            old = locked
-                .find_live(probe)
-                .and_then(|it| old_value(&locked, it));
-            held = old.as_ref().map_or(held, |_| Held::Value);
-        } else {
-            let unusable = match locked.read(probe, has_queued) {
-                Some(Read::Value(value)) => return hit(Outcome::Found(value)),
-                Some(Read::Absence(_)) if reader.accepts_absence() => {
-                    return hit(Outcome::NotFound);
-                }
-                Some(Read::Absence(bucket) | Read::Unusable(bucket)) => Some(bucket),
-                None => None,
-            };
-            reader.count(&store.context.stats, Counter::Misses);
-            if let Some(bucket) = unusable {
-                fallback = (locked.status(bucket) == Status::Lapsed).then_some(bucket);
-                if let Some(outcome) = outcome_of_backoff(&mut locked, bucket, reader) {
-                    return known(outcome);
-                }
-            } else {
-                held = Held::Nothing;
+    let (mut taken_over, mut is_second_try) = (None, false);
+    if let Some(id) = locked.state.flights.joinable(probe) {
+        let flight = locked.state.flights.get(id).expect(NOT_ENDED);
+        match flight.meet(settings, reader, (old.is_some(), fallback.is_some())) {
+            Meeting::Joined(seat) => {
+                drop(locked);
+                reader.count(stats, Counter::CoalescedWaits);
+                let key = || probe.key.to_owned();
+                return Claim::Follow(Pending::seated(store, seat, (&key, id.hash), reader));
             }
-        }
-
-        if let Some(id) = locked.state.flights.joinable(probe) {
-            match meet(&mut locked, id, reader, (old.is_some(), fallback)) {
-                Meeting::Known(outcome) => return known(outcome),
-                Meeting::Joined(seat) => {
-                    drop(locked);
-                    reader.count(&store.context.stats, Counter::CoalescedWaits);
-                    let key = || probe.key.to_owned();
-                    return Claim::Follow(seat.into_pending(store, id.hash, reader, &key));
-                }
-                Meeting::TookOver(job) => break 'locked (id, job),
-                Meeting::MadeWay => {}
+            Meeting::Slow => {
+                let expired = fallback.and_then(|bucket| locked.entries().at(bucket).value());
+                return known(too_slow(expired.expect("only a value lapses").clone()));
             }
+            Meeting::TakeOver => taken_over = Some((id, assume(store, flight, reader))),
+            Meeting::Superseded { was_overdue } => is_second_try = was_overdue,
+            Meeting::Unwanted => locked.state.flights.detach(id),
         }
+    }
+    let (id, job) = taken_over.unwrap_or_else(|| {
         let (key, runner) = (probe.key.to_owned(), runner_for(store, reader));
-        start(&mut locked, key, probe.hash, held, runner)
-    };
+        start_beside(&mut locked, key, probe.hash, old.is_some(), runner)
+    });
+    if is_second_try && let Some(flight) = locked.state.flights.get(id) {
+        flight.company().is_second_try = true;
+    }
+    drop(locked);
     let ticket = Ticket::new(store, id, job, fallback.is_some());
     let key = probe.key.to_owned();
     Claim::Lead(Request { key, old, ticket })
+}
+
+fn too_slow<V>(expired: V) -> Outcome<V> {
+    Outcome::Fallback(expired, Error::new(ErrorKind::TimedOut))
 }
 
 /// Starts the reload of a live value whose key has no flight to join. The request must outlive the lock.
@@ -233,23 +265,40 @@ pub(crate) fn start_reload<K: Key, V: Value>(
         entry.key.clone(),
         old_value(locked, bucket),
     );
-    let (id, job) = start(locked, for_flight, hash, Held::Value, Runner::Cache);
+    let (id, job) = start_beside(locked, for_flight, hash, true, Runner::Cache);
     let ticket = Ticket::new(store.clone(), id, job, false);
     Request { key, old, ticket }
 }
 
 /// What the cache holds for a key whose flight is starting.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Held {
+enum Held {
     Nothing,
     /// Perhaps an entry, but no live value.
     Unusable,
     Value,
 }
 
+/// Like [`start`], for a key that may have an entry.
+#[inline(never)]
+pub(crate) fn start_beside<K: Key, V: Value>(
+    locked: &mut Locked<'_, K, V>,
+    key: K,
+    hash: KeyHash,
+    has_value: bool,
+    runner: Runner,
+) -> (FlightId, Job) {
+    let held = if has_value {
+        Held::Value
+    } else {
+        Held::Unusable
+    };
+    start(locked, key, hash, held, runner)
+}
+
 /// Files a new flight. Unless it is for an update, the key must have none that a reader could join.
 #[inline(always)]
-pub(crate) fn start<K: Key, V: Value>(
+fn start<K: Key, V: Value>(
     locked: &mut Locked<'_, K, V>,
     key: K,
     hash: KeyHash,
@@ -262,10 +311,7 @@ pub(crate) fn start<K: Key, V: Value>(
     if has_value && runner != Runner::Update {
         store.context.stats.add(Counter::Refreshes, 1);
     }
-    let mut company = None;
-    note_start(store, &mut company, runner);
-    flights.put(Flight {
-        key,
+    let mut flight = Flight {
         id,
         phase: if has_value {
             Phase::Reloading
@@ -275,17 +321,18 @@ pub(crate) fn start<K: Key, V: Value>(
         runner,
         began_vacant: held == Held::Nothing,
         job,
-        leader: None,
-        company,
-    });
+        audience: Audience::default(),
+    };
+    note_start(store, &mut flight.audience.company, runner);
+    flights.put(Keyed { key, flight });
     (id, for_ticket)
 }
 
 /// Notes what a flight's waiters will need to know about when it began.
 #[inline]
-fn note_start<K, V>(store: &Store<K, V>, company: &mut Option<Box<Company<V>>>, runner: Runner) {
+fn note_start<K, V>(store: &Store<K, V>, company: &mut Option<Box<Company>>, runner: Runner) {
     #[inline(never)]
-    fn note<K, V>(store: &Store<K, V>, company: &mut Company<V>, is_timed: bool) {
+    fn note<K, V>(store: &Store<K, V>, company: &mut Company, is_timed: bool) {
         company.started_at = is_timed.then(tokio_now);
         company.tag_mark = store.tags.as_ref().map(|it| it.invalidations.mark(false));
     }
@@ -332,113 +379,7 @@ fn outcome_of_backoff<K: Key, V: Value>(
     }
 }
 
-/// What comes of a reader finding that its key has a flight.
-enum Meeting<V> {
-    Known(Outcome<V>),
-    Joined(Seat<V>),
-    /// The flight was on offer, and is now the reader's, as this job.
-    TookOver(Job),
-    /// The flight is of no use to the reader, who is to start another.
-    MadeWay,
-}
-
-#[inline(never)]
-fn meet<K: Key, V: Value>(
-    locked: &mut Locked<'_, K, V>,
-    id: FlightId,
-    reader: &Reader,
-    (has_value, fallback): (bool, Option<Bucket>),
-) -> Meeting<V> {
-    let (store, state) = (locked.store, &mut *locked.state);
-    let (settings, flight) = (
-        &store.context.settings,
-        state.flights.get(id).expect(NOT_ENDED),
-    );
-    match (flight.phase, flight.runner) {
-        // A reload that has outlived its entry may never return, so a miss does not wait for it.
-        (Phase::Reloading, _) if !has_value => return make_way(flight),
-        (Phase::ReloadingIfKept, _) if !has_value => {
-            state.flights.detach(id);
-            return Meeting::MadeWay;
-        }
-        (Phase::Loading, Runner::Offered(open_to))
-            if open_to.includes(reader)
-                && (!reader.may_decline() || flight.company().grace.is_none()) =>
-        {
-            return Meeting::TookOver(assume(store, flight, reader));
-        }
-        _ => {}
-    }
-
-    let may_be_lost = flight.runner != Runner::Cache;
-    let started_at = flight.company().started_at;
-    let mut terms = Terms {
-        is_late: (flight.company().tag_mark.as_ref()).is_some_and(|mark| mark.is_outdated()),
-        patience_ends: reader.patience_ends,
-        ..Terms::default()
-    };
-    if let Some(timeout) = settings.load_timeout.filter(|_| may_be_lost) {
-        let after_timeout = |time: Option<Instant>| time?.checked_add(timeout);
-        if reader.runs_init() {
-            // One `init` would only queue behind another, so it does not count that one's time in the
-            // queue. If it did, a long queue would keep a busy key from ever being stored.
-            terms.overdue_at = after_timeout(flight.job.admitted_at().or(started_at));
-        } else {
-            // Any other read waits for one timeout in all, however many `init`s come and go.
-            terms.patience_ends = terms.patience_ends.or(after_timeout(Some(tokio_now())));
-            let limits = after_timeout(started_at)
-                .into_iter()
-                .chain(terms.patience_ends);
-            terms.overdue_at = limits.min();
-        }
-    }
-    let patience = fallback.and(settings.stale_if_slow);
-    terms.slow_at = patience.and_then(|patience| started_at?.checked_add(patience));
-
-    let has_passed = |time: Option<Instant>| time.is_some_and(|time| time <= tokio_now());
-    if has_passed(terms.overdue_at) {
-        return make_way(flight);
-    }
-    if has_passed(terms.slow_at)
-        && let Some(expired) = fallback.and_then(|bucket| state.entries.at(bucket).value())
-    {
-        let error = Error::new(ErrorKind::TimedOut);
-        return Meeting::Known(Outcome::Fallback(expired.clone(), error));
-    }
-    if terms.is_late && reader.kind == ReadKind::GetOnce {
-        return make_way(flight);
-    }
-
-    let waitlist = waitlist(store, flight);
-    let company = flight.company();
-    let (_, outcome) = company.joiners.get_or_insert_with(|| {
-        let (sender, receiver) = oneshot::channel();
-        (sender, unconstrained(receiver).shared())
-    });
-    Meeting::Joined(Seat {
-        outcome: Either::Right(outcome.clone()),
-        offer: (may_be_lost || reader.runs_init()).then(|| stand_by(company, reader)),
-        waitlist,
-        terms,
-    })
-}
-
-fn make_way<K, V>(flight: &mut Flight<K, V>) -> Meeting<V> {
-    flight.phase = Phase::Superseded;
-    Meeting::MadeWay
-}
-
-/// The flight's waitlist, if it matters to anything that the caller waits.
-fn waitlist<K, V>(store: &Store<K, V>, flight: &mut Flight<K, V>) -> Option<Arc<Waitlist>> {
-    let matters = store.context.settings.max_concurrent_loads.is_some() || Job::is_current();
-    matters.then(|| {
-        let (job, company) = (&flight.job, flight.company.get_or_insert_default());
-        let new = || Waitlist::new(job.clone());
-        company.waitlist.get_or_insert_with(new).clone()
-    })
-}
-
-const NOT_ENDED: &str = "a flight stays until its ticket ends it";
+const NOT_ENDED: &str = "a flight stays for as long as it has a ticket";
 
 // ---- The ticket ----
 
@@ -446,7 +387,8 @@ const NOT_ENDED: &str = "a flight stays until its ticket ends it";
 pub(crate) struct Ticket<K, V, S: Borrow<Arc<Store<K, V>>> = Arc<Store<K, V>>> {
     store: S,
     id: FlightId,
-    /// The job that the flight's waiters wait for. It is `None` once the flight has ended.
+    /// The job that the flight's waiters wait for. It is `None` once the flight has ended, and while
+    /// [`enter`](Self::enter) has lent it to the thread.
     job: Option<Job>,
     /// Whether the key has an expired value, which `stale_if_slow` may serve meanwhile.
     has_fallback: bool,
@@ -456,7 +398,7 @@ pub(crate) struct Ticket<K, V, S: Borrow<Arc<Store<K, V>>> = Arc<Store<K, V>>> {
     on_drop: fn(&Arc<Store<K, V>>, FlightId),
     /// Where the answer goes first, if others must have it before the waiters do.
     #[cfg(feature = "redis")]
-    pub detour: Option<Sender<(Ticket<K, V>, Answer<V>)>>,
+    pub detour: Option<tokio::sync::oneshot::Sender<(Ticket<K, V>, Answer<V>)>>,
 }
 
 impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
@@ -536,7 +478,7 @@ impl<K: Key, V: Value> Ticket<K, V> {
     pub(crate) fn answer(mut self, answer: Answer<V>) {
         #[cfg(feature = "redis")]
         if let Some(detour) = self.detour.take() {
-            // The source has done its part, so to wait for this key is no longer to wait for it.
+            // The call of the source may go on for other keys. This key's waiters no longer wait for it.
             self.assign(Job::new());
             if let Err((ticket, answer)) = detour.send((self, answer)) {
                 ticket.answer(answer);
@@ -548,40 +490,39 @@ impl<K: Key, V: Value> Ticket<K, V> {
     }
 
     /// The way for the caller who started the flight to wait for it.
+    #[inline(never)]
     pub(crate) fn waiter(&self) -> Waiter<V> {
-        let (sender, receiver) = oneshot::channel();
-        let waitlist = self.with_flight(|flight| {
-            flight.leader = Some(sender);
-            waitlist(&self.store, flight)
-        });
-        Waiter {
-            outcome: Either::Left(unconstrained(receiver)),
-            // Its job waits for nothing that the caller is part of, or the caller would not be leading.
-            wait: waitlist.and_then(|waitlist| waitlist.join(false).ok()),
-        }
+        let seat = self.with_flight(|flight| flight.seat_leader(&self.store.context.settings));
+        Waiter::new(seat.take_as_leader())
     }
 
     /// Like [`waiter`](Self::waiter), but under `stale_if_slow` the wait may end early.
     pub(crate) fn pending(&self) -> Pending<K, V> {
-        let waiter = self.waiter();
-        if let Some(patience) = self.store.context.settings.stale_if_slow
+        let (store, id, waiter) = (&self.store, self.id, self.waiter());
+        if let Some(patience) = store.context.settings.stale_if_slow
             && self.has_fallback
-            && let Ok(key) = catch(|| self.with_flight(|flight| flight.key.clone()))
+            && let Ok(Some(key)) =
+                catch(|| store.segments.read(id.hash).flights.key_of(id).cloned())
         {
             let terms = Terms {
                 slow_at: tokio_now().checked_add(patience),
                 ..Terms::default()
             };
-            let watch = (waiter, None, terms);
-            return Watcher::start(&self.store, (key, self.id.hash), &Reader::GET, watch);
+            return Watcher::start(store, (key, id.hash), &Reader::GET, (waiter, None, terms));
         }
         Pending::Waiting(waiter)
+    }
+
+    /// What to do if the caller who holds this ticket is not being polled, and has yet to begin.
+    pub(crate) fn step_aside_later(&self) -> OnStall {
+        let (store, id) = (Arc::downgrade(&self.store), self.id);
+        Box::new(move || store.upgrade().iter().for_each(|it| step_aside(it, id)))
     }
 
     /// Names the job that is going to answer. It must not have started.
     pub(crate) fn assign(&mut self, job: Job) {
         if *self.job() != job {
-            self.with_flight(|flight| reassign(flight, job.clone()));
+            self.with_flight(|flight| flight.reassign(job.clone()));
             self.job = Some(job);
         }
     }
@@ -592,7 +533,7 @@ impl<K: Key, V: Value> Ticket<K, V> {
         self.with_flight(|flight| flight.phase == Phase::Detached)
     }
 
-    fn with_flight<T>(&self, visit: impl FnOnce(&mut Flight<K, V>) -> T) -> T {
+    fn with_flight<T>(&self, visit: impl FnOnce(&mut Flight) -> T) -> T {
         let (_, mut state) = self.store.segments.write(self.id.hash);
         visit(state.flights.get(self.id).expect(NOT_ENDED))
     }
@@ -633,13 +574,6 @@ impl<K: Key, V: Value> Request<K, V> {
     }
 }
 
-fn reassign<K, V>(flight: &mut Flight<K, V>, job: Job) {
-    if let Some(waitlist) = flight.company.as_ref().and_then(|it| it.waitlist.as_ref()) {
-        waitlist.reassign(job.clone());
-    }
-    flight.job = job;
-}
-
 // ---- Ending a flight ----
 
 /// Who is sure to learn of a failure. If that is nobody, it is logged.
@@ -647,6 +581,7 @@ fn reassign<K, V>(flight: &mut Flight<K, V>, job: Job) {
 enum Heard {
     ByCaller,
     ByWaitersIfAny,
+    /// It has been logged already, for another key.
     InTheLog,
 }
 
@@ -681,18 +616,25 @@ fn land<K: Key, V: Value>(
         Err(error) => (Outcome::Failed(error), None),
     };
     let (mut key, mut aftermath) = (None, None);
-    let now = store.time_of_write();
-    let (phase, leader, mut company);
+    // If the user's clock panics, it is asked again where a panic becomes the outcome.
+    let now = catch(|| store.time_of_write()).unwrap_or(NEVER);
+    let (phase, mut audience);
+    // The end of this block releases the lock, and then trims the cache and tells the listeners. `drop`
+    // would do the same, but only after copying all that goes with the lock.
     {
         let mut locked = store.lock_near(store.segments.of(id.hash), id.hash);
-        let flight = locked.state.flights.take(id).expect(NOT_ENDED);
-        (phase, leader, company) = (flight.phase, flight.leader, flight.company);
-        let borrowed_key = &*key.insert(flight.key);
+        let Keyed {
+            key: own_key,
+            flight,
+        } = locked.state.flights.take(id).expect(NOT_ENDED);
+        (phase, audience) = (flight.phase, flight.audience);
+        let (borrowed_key, company) = (&*key.insert(own_key), &mut audience.company);
         Job::recycle(flight.job, job);
         // Most flights have no company, and are alone in their segment.
         if company.is_some() || !locked.state.flights.is_empty() {
             let ending = (id, phase, flight.runner);
-            aftermath = Aftermath::plan(&locked, borrowed_key, ending, &company, &outcome);
+            aftermath =
+                Aftermath::plan(&locked, borrowed_key, ending, company.as_deref(), &outcome);
         }
 
         let mut is_stored = false;
@@ -718,7 +660,7 @@ fn land<K: Key, V: Value>(
             outcome = Outcome::Fallback(expired, error.clone());
         }
         if let Some(aftermath) = &mut aftermath {
-            aftermath.prepare(store, &mut locked, &mut company, (&outcome, is_stored));
+            aftermath.prepare(store, &mut locked, company, (&outcome, is_stored));
         }
     }
 
@@ -731,10 +673,10 @@ fn land<K: Key, V: Value>(
         aftermath.carry_out(store, &outcome);
     }
     let is_success = matches!(outcome, Outcome::Found(_));
-    match (leader, company) {
-        (None, None) if is_success && heard == Heard::ByCaller => Some(outcome),
-        (leader, company) => announce(store, outcome, (leader, company), (phase, heard)),
+    if audience.is_empty() && is_success && heard == Heard::ByCaller {
+        return Some(outcome);
     }
+    announce(store, outcome, audience, (phase, heard))
 }
 
 /// Backs off from a key whose load has failed. Returns its expired value, if that may be served.
@@ -788,49 +730,55 @@ fn note_failure<K: Key, V: Value>(
     fallback.ok()?
 }
 
-/// The ways to a flight's waiters.
-type Audience<V> = (Option<Sender<Outcome<V>>>, Option<Box<Company<V>>>);
-
 /// What the end of a flight means for the other flights of its key, and for its standbys.
-struct Aftermath<K, V> {
+struct Aftermath<K> {
     hash: KeyHash,
-    /// The flights whose waiters are answered too if this one's value is stored.
+    /// The other flights of the key, whose waiters may be answered too.
     rivals: Vec<FlightId>,
-    answered: Vec<Audience<V>>,
+    answered: Vec<Audience>,
     /// A key for the next flight, in case a standby cannot accept how this one ends.
     spare_key: Option<K>,
     successor: Option<(Standby, FlightId)>,
 }
 
-impl<K: Key, V: Value> Aftermath<K, V> {
+impl<K: Key> Aftermath<K> {
     /// It comes before the store, which takes the key and detaches the older flights.
     #[inline(never)]
-    fn plan(
+    fn plan<V: Value>(
         locked: &Locked<'_, K, V>,
         key: &K,
         (id, phase, runner): (FlightId, Phase, Runner),
-        company: &Option<Box<Company<V>>>,
+        company: Option<&Company>,
         outcome: &Outcome<V>,
     ) -> Option<Box<Self>> {
         let (mut rivals, mut spare_key) = (Vec::new(), None);
         let probe = locked.store.keys.probe_hashed(key, id.hash);
-        let is_rival = |other: &Flight<K, V>| match other.runner {
+        let is_rival = |other: &Flight| match other.runner {
             Runner::Caller | Runner::Offered(_) => true,
             Runner::Cache => runner == Runner::Caller && other.id.number > id.number,
             Runner::Update => false,
         };
-        let has_timeout = locked.store.context.settings.load_timeout.is_some();
-        // A panic in `Eq` or `Clone` costs only this favour to the waiters.
-        let _ = catch(|| match outcome {
-            Outcome::Found(_) if !has_timeout => {}
-            Outcome::Found(_) => locked.state.flights.for_each_with(id.hash, |other| {
-                rivals.extend((is_rival(other) && probe.matches(&other.key)).then_some(other.id));
-            }),
-            _ if phase == Phase::Loading => {
-                let has_standbys = company.as_ref().is_some_and(|it| !it.standbys.is_empty());
-                spare_key = has_standbys.then(|| key.clone());
+        let settings = &locked.store.context.settings;
+        let has_news_for_rivals = match outcome {
+            Outcome::Found(_) => {
+                settings.load_timeout.is_some() || settings.max_concurrent_loads.is_some()
             }
-            _ => {}
+            // Those who have moved on from a slow `init` wait for a success. But if every try is slow and
+            // fails, they must not move on for ever.
+            _ => phase == Phase::Superseded && company.is_some_and(|it| it.is_second_try),
+        };
+        let may_be_refused = phase == Phase::Loading && !matches!(outcome, Outcome::Found(_));
+        // A panic in `Eq` or `Clone` costs only this favour to the waiters.
+        let _ = catch(|| {
+            if has_news_for_rivals {
+                locked.state.flights.for_each_with(id.hash, |other| {
+                    let is_it = is_rival(&other.flight) && probe.matches(&other.key);
+                    rivals.extend(is_it.then_some(other.flight.id));
+                });
+            }
+            if may_be_refused && company.is_some_and(Company::has_standbys) {
+                spare_key = Some(key.clone());
+            }
         });
         (spare_key.is_some() || !rivals.is_empty()).then(|| {
             Box::new(Self {
@@ -845,35 +793,34 @@ impl<K: Key, V: Value> Aftermath<K, V> {
 
     /// The part that needs the lock.
     #[cold]
-    fn prepare(
+    fn prepare<V: Value>(
         &mut self,
         store: &Arc<Store<K, V>>,
         locked: &mut Locked<'_, K, V>,
-        company: &mut Option<Box<Company<V>>>,
+        company: &mut Option<Box<Company>>,
         (outcome, is_stored): (&Outcome<V>, bool),
     ) {
-        for &id in self.rivals.iter().filter(|_| is_stored) {
+        let has_failed = matches!(outcome, Outcome::Failed(_) | Outcome::Fallback(..));
+        for &id in self.rivals.iter().filter(|_| is_stored || has_failed) {
             if let Some(rival) = locked.state.flights.get(id) {
-                let mut company = Box::<Company<V>>::default();
-                company.joiners = rival.company().joiners.take();
-                self.answered.push((rival.leader.take(), Some(company)));
+                self.answered.push(rival.release(is_stored));
             }
         }
         if self.spare_key.is_some()
             && let Some(standby) = company
                 .as_mut()
-                .and_then(|it| standby_refusing(it, outcome))
+                .and_then(|it| it.standby_refusing(&|reader| reader.accepts(outcome)))
             && let Some(key) = self.spare_key.take()
         {
             let runner = Runner::Offered(OpenTo::Nobody);
-            let (id, _) = start(locked, key, self.hash, Held::Unusable, runner);
+            let (id, _) = start_beside(locked, key, self.hash, false, runner);
             begin_grace(store, locked.state.flights.get(id).expect(NOT_ENDED));
             self.successor = Some((standby, id));
         }
     }
 
     #[cold]
-    fn carry_out(self: Box<Self>, store: &Arc<Store<K, V>>, outcome: &Outcome<V>) {
+    fn carry_out<V: Value>(self: Box<Self>, store: &Arc<Store<K, V>>, outcome: &Outcome<V>) {
         store.discard(self.spare_key);
         if let Some((standby, id)) = self.successor
             && standby.offer.send(id).is_err()
@@ -881,7 +828,7 @@ impl<K: Key, V: Value> Aftermath<K, V> {
             offer(store, id);
         }
         for audience in self.answered {
-            tell(audience, copy_of(outcome));
+            store.discard(audience.tell(copy_of(outcome).into_parcel()));
         }
     }
 }
@@ -891,7 +838,7 @@ impl<K: Key, V: Value> Aftermath<K, V> {
 fn announce<K, V: Value>(
     store: &Store<K, V>,
     outcome: Outcome<V>,
-    audience: Audience<V>,
+    audience: Audience,
     (phase, heard): (Phase, Heard),
 ) -> Option<Outcome<V>> {
     let warn = |error: &Error, message| log_failure(store.label(), error, message);
@@ -909,20 +856,18 @@ fn announce<K, V: Value>(
         _ => {}
     }
     if heard == Heard::ByCaller {
-        let has_joiners = audience.1.as_ref().is_some_and(|it| it.joiners.is_some());
-        let copy = match has_joiners || audience.0.as_ref().is_some_and(|it| !it.is_closed()) {
+        let copy = match audience.is_listening() {
             true => copy_of(&outcome),
             false => Outcome::Abandoned,
         };
-        store.discard(tell(audience, copy));
+        store.discard(audience.tell(copy.into_parcel()));
         return Some(outcome);
     }
-    match tell(audience, outcome) {
-        Some(Outcome::Failed(error)) if !is_logged => {
-            warn(&error, "a load failed after its callers had left");
-        }
-        unheard => store.discard(unheard),
+    let unheard = audience.tell(outcome.into_parcel())?;
+    if let Some(Outcome::<V>::Failed(error)) = unheard.downcast_ref().filter(|_| !is_logged) {
+        warn(error, "a load failed after its callers had left");
     }
+    store.discard(Some(unheard));
     None
 }
 
@@ -930,26 +875,7 @@ fn log_failure(cache: &str, error: &Error, message: &str) {
     log_warning!(cache, %error, "{message}");
 }
 
-/// Wakes the waiters, or gives `outcome` back if none is left. Only they hold it afterwards.
-fn tell<V: Value>((leader, mut company): Audience<V>, outcome: Outcome<V>) -> Option<Outcome<V>> {
-    if let Some(waitlist) = company.as_ref().and_then(|it| it.waitlist.as_ref()) {
-        waitlist.close();
-    }
-    // The flight's own copy of the shared future goes first, so that the last joiner can take the
-    // outcome in place of cloning it. The standbys are dropped last, once they have one to wake for.
-    let joiners = company.as_mut().and_then(|it| Some(it.joiners.take()?.0));
-    let is_listening = |sender: &Sender<_>| !sender.is_closed();
-    match (leader.filter(is_listening), joiners.filter(is_listening)) {
-        (Some(leader), Some(joiners)) => {
-            let copy = copy_of(&outcome);
-            let unheard = leader.send(outcome).err();
-            joiners.send(copy).err().and(unheard)
-        }
-        (Some(only), None) | (None, Some(only)) => only.send(outcome).err(),
-        (None, None) => Some(outcome),
-    }
-}
-
+#[inline(never)]
 fn copy_of<V: Value>(outcome: &Outcome<V>) -> Outcome<V> {
     catch(|| outcome.clone()).unwrap_or_else(Outcome::Failed)
 }
@@ -978,14 +904,14 @@ fn lose<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId) {
 fn offer<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId) {
     loop {
         let (_, mut state) = store.segments.write(id.hash);
-        let Some(flight) = state.flights.get(id).filter(|it| is_on_offer(it)) else {
+        let Some(flight) = state.flights.get(id).filter(|it| it.is_on_offer()) else {
             return;
         };
-        let Some(standby) = next_standby(flight) else {
-            let flight = state.flights.take(id).expect(NOT_ENDED);
+        let Some(standby) = flight.next_standby() else {
+            let Keyed { key, flight } = state.flights.take(id).expect(NOT_ENDED);
             drop(state);
-            tell((flight.leader, flight.company), Outcome::Abandoned);
-            return store.discard(flight.key);
+            flight.audience.tell(Outcome::<V>::Abandoned.into_parcel());
+            return store.discard(Some(key));
         };
         flight.runner = Runner::Offered(OpenTo::besides(&standby.reader));
         begin_grace(store, flight);
@@ -997,11 +923,22 @@ fn offer<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId) {
     }
 }
 
-fn is_on_offer<K, V>(flight: &Flight<K, V>) -> bool {
-    matches!(flight.runner, Runner::Offered(_))
+/// Has a flight's joiners claim the key again, and lets a new flight supersede it.
+#[cold]
+fn step_aside<K: Key, V: Value>(store: &Store<K, V>, id: FlightId) {
+    let (_, mut state) = store.segments.write(id.hash);
+    let Some(flight) = (state.flights.get(id)).filter(|it| it.runner == Runner::Caller) else {
+        return;
+    };
+    if flight.phase != Phase::Detached {
+        flight.phase = Phase::Superseded;
+    }
+    let joiners = flight.release(false);
+    drop(state);
+    joiners.tell(Outcome::<V>::Abandoned.into_parcel());
 }
 
-fn begin_grace<K: Key, V: Value>(store: &Arc<Store<K, V>>, flight: &mut Flight<K, V>) {
+fn begin_grace<K: Key, V: Value>(store: &Arc<Store<K, V>>, flight: &mut Flight) {
     let (context, weak, id) = (&store.context, Arc::downgrade(store), flight.id);
     let remind = move |ticks: u32| {
         if let Some(store) = weak.upgrade().filter(|_| ticks > 0) {
@@ -1015,11 +952,11 @@ fn begin_grace<K: Key, V: Value>(store: &Arc<Store<K, V>>, flight: &mut Flight<K
 /// Offers a flight whose grace is over to `count` more standbys, and to any newcomer.
 fn widen_offer<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId, count: usize) {
     let (_, mut state) = store.segments.write(id.hash);
-    let Some(flight) = state.flights.get(id).filter(|it| is_on_offer(it)) else {
+    let Some(flight) = state.flights.get(id).filter(|it| it.is_on_offer()) else {
         return;
     };
     flight.runner = Runner::Offered(OpenTo::Anyone);
-    let chosen = Vec::from_iter(std::iter::from_fn(|| next_standby(flight)).take(count));
+    let chosen = Vec::from_iter(std::iter::from_fn(|| flight.next_standby()).take(count));
     if chosen.is_empty() {
         flight.company().grace = None;
     }
@@ -1034,49 +971,13 @@ fn widen_offer<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId, count: 
 }
 
 /// Makes a flight that is on offer the reader's. Its time starts afresh.
-fn assume<K, V>(store: &Store<K, V>, flight: &mut Flight<K, V>, reader: &Reader) -> Job {
+fn assume<K, V>(store: &Store<K, V>, flight: &mut Flight, reader: &Reader) -> Job {
     let job = Job::new();
-    reassign(flight, job.clone());
+    flight.reassign(job.clone());
     flight.runner = runner_for(store, reader);
     flight.company().grace = None;
-    note_start(store, &mut flight.company, flight.runner);
+    note_start(store, &mut flight.audience.company, flight.runner);
     job
-}
-
-fn stand_by<V>(company: &mut Company<V>, reader: &Reader) -> Receiver<FlightId> {
-    let standbys = &mut company.standbys;
-    // Waiters that have left are cleared out only when the queue is full, which keeps that O(1).
-    if standbys.len() == standbys.capacity() {
-        standbys.retain(|standby| !standby.offer.is_closed());
-        standbys.reserve(standbys.len());
-    }
-    let ((offer, receiver), reader) = (oneshot::channel(), *reader);
-    match reader.was_passed {
-        true => standbys.push_front(Standby { reader, offer }),
-        false => standbys.push_back(Standby { reader, offer }),
-    }
-    receiver
-}
-
-/// Takes out the standby that has waited longest, of those that are sure to be able to load if there
-/// are any. It is `None` too if the flight's value would not be stored.
-fn next_standby<K, V>(flight: &mut Flight<K, V>) -> Option<Standby> {
-    let company = (flight.company.as_mut()).filter(|_| flight.phase == Phase::Loading)?;
-    let standbys = &mut company.standbys;
-    while standbys.front()?.offer.is_closed() {
-        standbys.pop_front();
-    }
-    let is_able = |next: &Standby| next.reader.can_load() && !next.offer.is_closed();
-    standbys.remove(standbys.iter().position(is_able).unwrap_or(0))
-}
-
-/// Takes out the standby that is to load next, of those that cannot accept `outcome`.
-fn standby_refusing<V>(company: &mut Company<V>, outcome: &Outcome<V>) -> Option<Standby> {
-    let refuses = |next: &Standby| !next.offer.is_closed() && !next.reader.accepts(outcome);
-    let refusing = (company.standbys.iter().enumerate()).filter(|(_, next)| refuses(next));
-    let rank = |(_, next): &(_, &Standby)| (next.reader.can_load(), next.reader.retries);
-    let (index, _) = refusing.rev().max_by_key(rank)?;
-    company.standbys.remove(index)
 }
 
 /// A standby's end of its offers. If it leaves with one in hand, that passes to the next standby.
@@ -1097,69 +998,20 @@ impl<K: Key, V: Value> Drop for OfferSlot<K, V> {
 // ---- Waiting ----
 
 /// Resolves to a flight's outcome, or to `Shutdown` if that was never given.
-pub(crate) struct Waiter<V> {
-    /// The caller who started the flight has a channel to itself, which is cheaper than a shared one.
-    outcome: Either<OutcomeReceiver<V>, SharedOutcome<V>>,
-    wait: Option<Wait>,
+pub(crate) struct Waiter<V>(Delivery, PhantomData<fn() -> V>);
+
+impl<V> Waiter<V> {
+    fn new(delivery: Delivery) -> Self {
+        Self(delivery, PhantomData)
+    }
 }
 
 impl<V: Value> Future for Waiter<V> {
     type Output = Outcome<V>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<V>> {
-        let outcome = ready!(self.outcome.poll_unpin(cx));
-        self.wait = None;
-        Poll::Ready(outcome.unwrap_or_else(|_| Outcome::Failed(Error::new(ErrorKind::Shutdown))))
-    }
-}
-
-/// A joiner's place on a flight, as it is made under the lock.
-struct Seat<V> {
-    outcome: Either<OutcomeReceiver<V>, SharedOutcome<V>>,
-    waitlist: Option<Arc<Waitlist>>,
-    offer: Option<Receiver<FlightId>>,
-    terms: Terms,
-}
-
-/// What a waiter has to watch for, besides its flight's outcome and an offer.
-#[derive(Clone, Copy, Default, PartialEq)]
-struct Terms {
-    /// When it is to stop waiting for a caller's `init`, and load for itself.
-    overdue_at: Option<Instant>,
-    /// When it will have waited for `init`s for one `load_timeout` in all.
-    patience_ends: Option<Instant>,
-    /// When `stale_if_slow` lets it have the expired value.
-    slow_at: Option<Instant>,
-    /// A tag was invalidated between the start of the flight and its arrival.
-    is_late: bool,
-}
-
-impl<V: Value> Seat<V> {
-    /// No lock may be held. The outcome is `Recursive` if the flight is waiting for the caller.
-    #[inline(never)]
-    fn into_pending<K: Key>(
-        self,
-        store: &Arc<Store<K, V>>,
-        hash: KeyHash,
-        reader: &Reader,
-        key: &dyn Fn() -> K,
-    ) -> Pending<K, V> {
-        let offer = (self.offer).map(|receiver| OfferSlot {
-            store: store.clone(),
-            receiver,
-        });
-        let is_miss = reader.kind != ReadKind::Refresh;
-        let waiter = match self.waitlist.map(|it| it.join(is_miss)).transpose() {
-            Ok(wait) => Waiter {
-                outcome: self.outcome,
-                wait,
-            },
-            Err(recursive) => return Pending::Ready(Outcome::Failed(recursive)),
-        };
-        if offer.is_none() && self.terms.slow_at.is_none() && !self.terms.is_late {
-            return Pending::Waiting(waiter);
-        }
-        Watcher::start(store, (key(), hash), reader, (waiter, offer, self.terms))
+        let open = |parcel: Result<_, _>| parcel.map_or_else(Outcome::Failed, Outcome::from_parcel);
+        self.0.poll(cx).map(open)
     }
 }
 
@@ -1214,11 +1066,19 @@ impl<K: Key, V: Value> Watcher<K, V> {
                 .into_iter()
                 .chain(self.terms.slow_at)
                 .min();
-            match self.next_event(time).await {
-                Event::Offered(id) => match take_offer(&self.store, id, &next) {
-                    Some(ticket) => return self.into_request(ticket),
-                    None => next.was_passed = true,
-                },
+            let mut event = self.next_event(time).await;
+            if let Event::Offered(id) = event {
+                if let Some(ticket) = take_offer(&self.store, id, &next) {
+                    return self.into_request(ticket);
+                }
+                // Whoever took the flight may have ended it by now.
+                next.was_passed = true;
+                event = (&mut self.waiter)
+                    .now_or_never()
+                    .map_or(event, Event::Ended);
+            }
+            match event {
+                Event::Offered(_) => {}
                 Event::Ended(Outcome::Invalidated(_)) if self.terms.is_late => {
                     next.may_be_late = false
                 }
@@ -1231,8 +1091,7 @@ impl<K: Key, V: Value> Watcher<K, V> {
                     let probe = self.store.keys.probe_hashed(&self.key, self.hash);
                     let expired = || self.store.peek(&probe, Status::Lapsed, |it, _| it.clone());
                     if let Ok(Some(value)) = catch(expired) {
-                        let error = Error::new(ErrorKind::TimedOut);
-                        return Step::Done(Outcome::Fallback(value, error));
+                        return Step::Done(too_slow(value));
                     }
                     self.terms.slow_at = None;
                     continue;
@@ -1273,8 +1132,7 @@ impl<K: Key, V: Value> Watcher<K, V> {
     fn claim_again(self, reader: &Reader) -> Step<K, V> {
         drop((self.waiter, self.offer));
         let probe = self.store.keys.probe_hashed(&self.key, self.hash);
-        let mut bell = self.store.context.alarm.reload_bell();
-        match claim(&self.store, &probe, reader, &mut bell.is_wanted) {
+        match claim_one(&self.store, &probe, reader) {
             Claim::Lead(request) => Step::Load(request.into_owned()),
             Claim::Follow(pending) => Step::Again(pending),
         }
@@ -1288,7 +1146,7 @@ fn take_offer<K: Key, V: Value>(
     reader: &Reader,
 ) -> Option<Ticket<K, V>> {
     let (_, mut state) = store.segments.write(id.hash);
-    let flight = state.flights.get(id).filter(|it| is_on_offer(it))?;
+    let flight = state.flights.get(id).filter(|it| it.is_on_offer())?;
     let job = (flight.phase == Phase::Loading).then(|| assume(store, flight, reader));
     drop(state);
     if job.is_none() {
@@ -1299,6 +1157,28 @@ fn take_offer<K: Key, V: Value>(
 }
 
 impl<K: Key, V: Value> Pending<K, V> {
+    /// A joiner's wait. No lock may be held. It is `Recursive` if the flight is waiting for the caller.
+    fn seated(
+        store: &Arc<Store<K, V>>,
+        mut seat: Seat,
+        (key, hash): (&dyn Fn() -> K, KeyHash),
+        reader: &Reader,
+    ) -> Self {
+        let (terms, receiver) = (seat.terms, seat.offer.take());
+        let offer = receiver.map(|receiver| OfferSlot {
+            store: store.clone(),
+            receiver,
+        });
+        let waiter = match seat.take(reader.kind != ReadKind::Refresh) {
+            Ok(delivery) => Waiter::new(delivery),
+            Err(recursive) => return Self::Ready(Outcome::Failed(recursive)),
+        };
+        if offer.is_none() && terms.slow_at.is_none() && !terms.is_late {
+            return Self::Waiting(waiter);
+        }
+        Watcher::start(store, (key(), hash), reader, (waiter, offer, terms))
+    }
+
     /// Waits for an outcome, or until it falls to this caller to load the key.
     pub(crate) async fn step(mut self) -> Result<Outcome<V>, Request<K, V>> {
         loop {

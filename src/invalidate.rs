@@ -2,7 +2,9 @@
 
 use crate::key::{Key, KeyHash, Value};
 use crate::scan::{Copies, Scan};
-use crate::store::{Cursor, Entries, Locked, Phase, RemovalCause, Runner, Status, Store, TagId};
+use crate::store::{
+    Cursor, Entries, Keyed, Locked, Phase, RemovalCause, Runner, Status, Store, TagId,
+};
 use crate::util::column::Bucket;
 
 /// Runs `predicate` on copies, with no lock held.
@@ -80,10 +82,10 @@ pub(crate) fn keys_matching<K: Key, V: Value>(
         for bucket in state.entries.buckets_with(hash) {
             keys.push(state.entries.at(bucket).key.clone());
         }
-        state.flights.for_each_with(hash, |flight| {
-            let probe = store.keys.probe_hashed(&flight.key, hash);
+        state.flights.for_each_with(hash, |Keyed { key, .. }| {
+            let probe = store.keys.probe_hashed(key, hash);
             if !keys.iter().any(|key| probe.matches(key)) {
-                keys.push(flight.key.clone());
+                keys.push(key.clone());
             }
         });
         drop(state);
@@ -136,7 +138,7 @@ pub(crate) fn close<K: Key, V: Value>(store: &Store<K, V>) {
     store.context.shutdown.close();
     store.context.alarm.close();
     store.listeners.start_delivery();
-    clear(store, true);
+    swap_out(store, true);
 }
 
 /// Applies a change to every load in flight, and rules out the keys that bulk loads return unasked.
@@ -155,8 +157,7 @@ fn change_phases<K, V>(store: &Store<K, V>, change: fn(Phase) -> Phase) {
 /// With no listener, a segment's lock is held only to swap its contents for empty ones. With one, the
 /// entries go one at a time, so that it is told of each as it would be by `invalidate`.
 pub(crate) fn clear<K: Key, V: Value>(store: &Store<K, V>, detaches_flights: bool) {
-    let is_open = !store.context.shutdown.is_closed();
-    if store.listeners.any() && is_open {
+    if store.listeners.any() && !store.context.shutdown.is_closed() {
         let mut scan = Scan::with_flights();
         while let Some(hash) = scan.next_hash(store) {
             let mut locked = store.lock(hash);
@@ -168,28 +169,32 @@ pub(crate) fn clear<K: Key, V: Value>(store: &Store<K, V>, detaches_flights: boo
             }
         }
     } else {
-        let mut cursor = Cursor::default();
-        while let Some(hash) = cursor.hash() {
-            let (_, mut state) = store.segments.write(hash);
-            cursor.skip(state.range);
-            if detaches_flights {
-                state.flights.change_phases(|_| Phase::Detached);
-            }
-            let blank = state.entries.blank();
-            let old = std::mem::replace(&mut state.entries, blank);
-            store.budget.refund(old.evictor.weight());
-            store.budget.count_negatives(-(old.negatives as isize));
-            store.segments.sizing.report(&mut state.reported_len, 0);
-            // `clean_up` waits for this, until the values have been dropped.
-            let _barrier = store.removals_matter().then(|| state.barrier.guard());
-            drop(state);
-            dispose_of(store, old, is_open);
-        }
-        if is_open {
-            store.segments.resize_all();
-        }
+        swap_out(store, detaches_flights);
+        store.segments.resize_all();
     }
     store.shrink_side_tables();
+}
+
+#[inline(never)]
+fn swap_out<K: Key, V: Value>(store: &Store<K, V>, detaches_flights: bool) {
+    let is_open = !store.context.shutdown.is_closed();
+    let mut cursor = Cursor::default();
+    while let Some(hash) = cursor.hash() {
+        let (_, mut state) = store.segments.write(hash);
+        cursor.skip(state.range);
+        if detaches_flights {
+            state.flights.change_phases(|_| Phase::Detached);
+        }
+        let blank = state.entries.blank();
+        let old = std::mem::replace(&mut state.entries, blank);
+        store.budget.refund(old.evictor.weight());
+        store.budget.count_negatives(-(old.negatives as isize));
+        store.segments.sizing.report(&mut state.reported_len, 0);
+        // `clean_up` waits for this, until the values have been dropped.
+        let _barrier = store.removals_matter().then(|| state.barrier.guard());
+        drop(state);
+        dispose_of(store, old, is_open);
+    }
 }
 
 /// Frees the entries that have been swapped out of a segment.

@@ -194,8 +194,13 @@ fn hash_key<Q: Hash + ?Sized>(
 ) -> KeyHash {
     KeyHash::new(match address {
         None => hasher.hash_one(key),
-        Some(address) => hasher.hash_one(address),
+        Some(address) => hash_address(hasher, address),
     })
+}
+
+#[cold]
+fn hash_address(hasher: &impl BuildHasher, address: usize) -> u64 {
+    hasher.hash_one(address)
 }
 
 /// Finds positions in a list of keys that is kept elsewhere.

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::Purpose;
+use crate::key::Value;
 use crate::stats::{Counter, Recorder};
 
 /// How a flight ended, as its waiters see it.
@@ -24,6 +25,22 @@ pub(crate) enum Outcome<V> {
     Fallback(V, Error),
     /// The caller who ran the load has left, and nobody took it over. Waiters look the key up again.
     Abandoned,
+}
+
+/// An outcome on its way to its waiters, with its type hidden.
+pub(crate) type Parcel = Arc<dyn Any + Send + Sync>;
+
+impl<V: Value> Outcome<V> {
+    pub(crate) fn into_parcel(self) -> Parcel {
+        Arc::new(self)
+    }
+
+    /// The last to open a parcel takes its value, and the others clone it, which may panic.
+    #[inline(never)]
+    pub(crate) fn from_parcel(parcel: Parcel) -> Self {
+        let outcome = parcel.downcast().expect("a cache has one type of value");
+        catch(|| Arc::unwrap_or_clone(outcome)).unwrap_or_else(Self::Failed)
+    }
 }
 
 impl<V> Outcome<V> {
@@ -59,8 +76,7 @@ impl<V> Outcome<V> {
 
     #[inline]
     pub(crate) fn into_required(self) -> Result<V, Error> {
-        self.into_optional()?
-            .ok_or_else(|| Error::new(ErrorKind::NotFound))
+        required(self.into_optional())
     }
 
     /// For refreshes, whose callers asked for a new value and must hear that there is none.
@@ -70,6 +86,12 @@ impl<V> Outcome<V> {
             other => other.into_optional(),
         }
     }
+}
+
+/// For the reads to which an absence is an error.
+#[inline]
+pub(crate) fn required<V>(result: Result<Option<V>, Error>) -> Result<V, Error> {
+    result?.ok_or_else(|| Error::new(ErrorKind::NotFound))
 }
 
 /// The error of a caller's own `init`. It can be of any type, so it has no message, and only callers

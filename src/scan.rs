@@ -42,8 +42,8 @@ impl Scan {
                 let attached = state
                     .flights
                     .iter()
-                    .filter(|it| it.phase != Phase::Detached);
-                attached.for_each(|flight| self.hashes.push(flight.id.hash));
+                    .filter(|it| it.flight.phase != Phase::Detached);
+                attached.for_each(|it| self.hashes.push(it.flight.id.hash));
             }
             drop(state);
             self.drop_repeats(covered);

@@ -5,9 +5,11 @@
 
 use equivalent::Equivalent;
 
-use crate::flight::{Held, start};
+use crate::flight::start_beside;
 use crate::key::{Key, Probe, Value};
-use crate::store::{Condition, FlightId, Landing, Loaded, Locked, Phase, Runner, Store, Stored};
+use crate::store::{
+    Condition, FlightId, Keyed, Landing, Loaded, Locked, Phase, Runner, Store, Stored,
+};
 
 /// What an [`update`](crate::AsyncCache::update) does with its key. That method has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -104,8 +106,7 @@ impl<'a, K: Key, V: Value> OpenUpdate<'a, K, V> {
         key = probe.key.clone();
         let mut locked = store.lock(probe.hash);
         old = (locked.find_live(probe)).and_then(|it| locked.entries().at(it).value().cloned());
-        let held = old.as_ref().map_or(Held::Unusable, |_| Held::Value);
-        let (id, _) = start(&mut locked, key, probe.hash, held, Runner::Update);
+        let (id, _) = start_beside(&mut locked, key, probe.hash, old.is_some(), Runner::Update);
         locked.state.flights.updates += 1;
         let is_applied = false;
         (
@@ -125,17 +126,25 @@ impl<'a, K: Key, V: Value> OpenUpdate<'a, K, V> {
         (store, hash, self.is_applied) = (self.store, self.id.hash, true);
         let mut locked = store.lock(hash);
         locked.state.flights.updates -= 1;
-        let Some(flight) = locked.state.flights.take(self.id) else {
+        let Some(Keyed {
+            key: own_key,
+            flight,
+        }) = locked.state.flights.take(self.id)
+        else {
             return false;
         };
         key = None;
-        let probe = store.keys.probe_hashed(key.insert(flight.key), hash);
+        let probe = store.keys.probe_hashed(key.insert(own_key), hash);
         if new.is_some() {
             let condition = Condition::Updated(&Landing {
                 id: self.id,
                 phase: flight.phase,
                 is_vacant: false,
-                tag_mark: flight.company.as_ref().and_then(|it| it.tag_mark.as_ref()),
+                tag_mark: flight
+                    .audience
+                    .company
+                    .as_ref()
+                    .and_then(|it| it.tag_mark.as_ref()),
             });
             return locked.store_if(hash, &mut key, &mut new, condition) == Stored::Yes;
         }

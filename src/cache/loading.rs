@@ -6,16 +6,14 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 
-use futures::future::Either;
-
 use super::iter::Iter;
 use super::manual::{AsyncCache, collect_found};
 use crate::error::Error;
-use crate::flight::{Claim, Pending};
+use crate::flight::{Claim, claim_one};
 use crate::hasher::DefaultHashBuilder;
 use crate::jobs::Purpose;
 use crate::load::bulk;
-use crate::outcome::{Outcome, ReadKind, Reader};
+use crate::outcome::{Outcome, ReadKind, Reader, required};
 
 /// A cache that loads what it lacks, made by [`build`](crate::CacheBuilder::build) or
 /// [`build_bulk`](crate::CacheBuilder::build_bulk). It dereferences to [`AsyncCache`], which has the
@@ -75,12 +73,11 @@ where
         let wait = match self.hit(key) {
             Ok(value) => return Ok(value),
             Err(probe) => match self.driver().read(&probe) {
-                Pending::Ready(outcome) => return self.served(outcome).into_required(),
-                Pending::Waiting(waiter) => Either::Left(waiter),
-                pending => Either::Right(self.driver().finish_read(pending, Purpose::Miss)),
+                Ok(result) => return required(result),
+                Err(reading) => reading,
             },
         };
-        self.served(wait.await).into_required()
+        required(wait.await)
     }
 
     /// Like [`get`](Self::get), but a key that the source lacks is `Ok(None)`.
@@ -109,12 +106,11 @@ where
         let wait = match self.hit(key) {
             Ok(value) => return Ok(Some(value)),
             Err(probe) => match self.driver().read(&probe) {
-                Pending::Ready(outcome) => return self.served(outcome).into_optional(),
-                Pending::Waiting(waiter) => Either::Left(waiter),
-                pending => Either::Right(self.driver().finish_read(pending, Purpose::Miss)),
+                Ok(result) => return result,
+                Err(reading) => reading,
             },
         };
-        self.served(wait.await).into_optional()
+        wait.await
     }
 
     /// Returns the values for `keys`, leaving out those that the source lacks.
@@ -207,7 +203,7 @@ where
         Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
     {
         let (driver, reader) = (self.driver(), Reader::new(ReadKind::Refresh));
-        let pending = match driver.claim(&self.probe(key), &reader) {
+        let pending = match claim_one(&driver.store, &self.probe(key), &reader) {
             Claim::Follow(pending) => pending,
             Claim::Lead(request) => driver.lead(request.into_owned(), Purpose::Refresh),
         };

@@ -15,7 +15,7 @@ use futures::future::{FutureExt, TryFutureExt};
 use super::iter::Iter;
 use super::policy::Policy;
 use crate::error::{BatchWriteError, BoxError, Error, catch};
-use crate::flight::Claim;
+use crate::flight::{Claim, claim_one};
 use crate::hasher::DefaultHashBuilder;
 use crate::invalidate;
 use crate::jobs::Job;
@@ -131,7 +131,7 @@ where
         };
         let pending = match self.hit(key) {
             Ok(value) => return Ok(value),
-            Err(probe) => match driver.claim(&probe, &Reader::GET) {
+            Err(probe) => match claim_one(&driver.store, &probe, &Reader::GET) {
                 Claim::Follow(pending) => pending,
                 Claim::Lead(request) => lead(request),
             },

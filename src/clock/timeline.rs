@@ -33,6 +33,12 @@ impl Horizon {
     /// It is before no deadline but [`NEVER`].
     pub(crate) const UNKNOWN: Self = Self(NEVER - 1);
 
+    /// The horizon of a time that may have come from the coarse clock.
+    #[inline]
+    pub(crate) fn after(time: Nanos) -> Self {
+        Self(time + COARSE_MARGIN)
+    }
+
     #[inline]
     pub(crate) fn is_before(self, deadline: Nanos) -> bool {
         self.0 < deadline

@@ -626,8 +626,23 @@ impl Evictor {
         }
     }
 
+    /// For each donor, the evictor that is to take its place, and how many of the `links` it will own.
+    pub(crate) fn successors(
+        donors: &[&Self],
+        links: &[(usize, Link)],
+        owner: &dyn Fn(KeyHash) -> usize,
+    ) -> Vec<(Self, usize)> {
+        let mut counts = vec![0; donors.len()];
+        links
+            .iter()
+            .for_each(|(_, link)| counts[owner(link.hash)] += 1);
+        let largest = donors.iter().rev().max_by_key(|donor| donor.len());
+        let successor = |count| Some((largest?.successor(count), count));
+        counts.into_iter().filter_map(successor).collect()
+    }
+
     /// An evictor with no entries, which knows what this one has learnt, and is to hold `entries`.
-    pub(crate) fn successor(&self, entries: usize) -> Self {
+    pub(super) fn successor(&self, entries: usize) -> Self {
         let appraiser = self.appraiser.as_ref();
         Self {
             queues: [Probation, Main, Pinned].map(Queue::new),

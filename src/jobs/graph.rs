@@ -100,8 +100,9 @@ impl Job {
 
     /// Two handles to a job that nothing else refers to: one for a flight, and one for its ticket.
     ///
-    /// A load needs its job before it starts, since it may call a cache in its first poll. But most never
-    /// wait for anything. Those pass one job on, which takes no allocation and no atomic operation.
+    /// A load needs its job before it starts, since it may call a cache in its first poll. But most loads
+    /// never wait for anything, and leave their job as they found it. The thread then uses that job again
+    /// for its next load, which takes no allocation and no atomic operation.
     #[inline(always)]
     pub(crate) fn fresh() -> [Self; 2] {
         #[cold]

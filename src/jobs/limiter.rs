@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::graph::{Job, JobQueue};
-use super::permits::{CallEnd, MayIdle, Permits, Visit};
+use super::permits::{CallEnd, MayIdle, OnStall, Permits, Visit};
 use super::queue::{Lanes, Purpose};
 use crate::clock::tokio_now;
 use crate::context::CacheContext;
@@ -120,8 +120,8 @@ impl Limiter {
         let mut visit = Visit::at(self.context.settings.load_timeout.map(|_| tokio_now()));
         let mut permits = self.permits.lock();
         let result = edit(&mut permits, &mut visit);
-        if permits.has_offers() != permits.grace.is_some() {
-            permits.grace = permits.has_offers().then(|| self.begin_grace());
+        if permits.needs_ticks() != permits.grace.is_some() {
+            permits.grace = permits.needs_ticks().then(|| self.begin_grace());
         }
         drop(permits);
         visit.finish();
@@ -178,6 +178,11 @@ impl Permit {
                 None => return Poll::Pending,
             }
         }
+    }
+
+    /// Says what to do if the call turns out not to be polled when its turn comes.
+    pub(crate) fn on_stall(&self, on_stall: OnStall) {
+        (self.limiter.permits.lock()).set_on_stall(self.number, on_stall);
     }
 
     pub(crate) fn release(mut self, end: CallEnd) {

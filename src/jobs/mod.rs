@@ -27,8 +27,8 @@
 //! # Invariants
 //!
 //! 1. **The graph has no lock of its own.** Each node keeps its edges under its own lock, so jobs
-//!    that have nothing to do with each other share nothing. Only a limiter's lock, a waitlist's or a
-//!    key queue's is ever held while a node's is taken, and no user code runs under any of them.
+//!    that have nothing to do with each other share nothing. Only a segment's lock, a limiter's, a
+//!    waitlist's or a key queue's is ever held while a node's is taken, and a node's is held for no call.
 //! 2. **An edge is added first, and checked afterwards.** Whichever edge of a cycle comes last, the
 //!    thread that added it therefore sees all the others. The check may be left out for an edge to a
 //!    job that waits for nothing, or from one that nobody waits for.
@@ -53,7 +53,7 @@ pub(crate) use graph::{Edge, Job};
 #[cfg(test)]
 pub(crate) use graph::{no_job_waits, swap_current};
 pub(crate) use limiter::{Limiter, Permit};
-pub(crate) use permits::CallEnd;
+pub(crate) use permits::{CallEnd, OnStall};
 pub(crate) use queue::Purpose;
 pub(crate) use waitlist::{Wait, Waitlist};
 pub(crate) use waits::JobSet;

@@ -7,7 +7,8 @@
 //! A load that runs in its caller may be in a stream that nobody polls. So a permit that it has waited for
 //! is only *offered* to it, and is its own once it is polled. If the offer lies untaken for a short
 //! grace, or if the task that should take it asks for another permit first, the call is put out of the
-//! queue. It goes back to its old place when it is next polled.
+//! queue. It goes back to its old place when it is next polled. If that does not happen within another
+//! grace, it has *stalled*, and those who wait for its key are told to load it for themselves.
 
 use std::collections::BTreeMap;
 use std::task::Waker;
@@ -27,6 +28,9 @@ use crate::runtime::Reminder;
 /// `None` for a call that is sure to be polled.
 pub(super) type MayIdle = Option<u64>;
 
+/// It is called with no lock held.
+pub(crate) type OnStall = Box<dyn FnOnce() + Send>;
+
 pub(super) struct Permits {
     /// What stands for the limiter in the wait-for graph.
     node: Job,
@@ -44,7 +48,9 @@ pub(super) struct Permits {
     last_idle_check: Option<Instant>,
     /// The calls that have an offer to take, each with whether a tick has found it untaken.
     offers: BTreeMap<u64, bool>,
-    /// Set while there are offers.
+    /// The same for the calls that have been put out, and would like to know if they stall.
+    absent: BTreeMap<u64, bool>,
+    /// Set while there are offers, or absent calls.
     pub grace: Option<Reminder>,
     /// How many offers in a row have lapsed.
     lapses: u32,
@@ -73,6 +79,7 @@ struct Applicant {
     /// To the limiter while the call is queued, and from it while the call is using a permit.
     edge: Option<Edge>,
     waker: Option<Waker>,
+    on_stall: Option<OnStall>,
 }
 
 enum Stage {
@@ -112,6 +119,7 @@ pub(super) struct Visit {
     /// Only set if there is a timeout.
     now: Option<Instant>,
     wakers: SmallVec<[Waker; 1]>,
+    stalled: Vec<OnStall>,
     /// New edges that may have closed a cycle.
     to_check: SmallVec<[Hop; 1]>,
 }
@@ -121,12 +129,14 @@ impl Visit {
         Self {
             now,
             wakers: SmallVec::new(),
+            stalled: Vec::new(),
             to_check: SmallVec::new(),
         }
     }
 
     pub(super) fn finish(self) {
         self.wakers.into_iter().for_each(Waker::wake);
+        self.stalled.into_iter().for_each(|tell| tell());
         for hop in &self.to_check {
             lend_permits(hop);
         }
@@ -148,6 +158,7 @@ impl Permits {
             idle_checks: 0,
             last_idle_check: None,
             offers: BTreeMap::new(),
+            absent: BTreeMap::new(),
             grace: None,
             lapses: 0,
         }
@@ -182,6 +193,7 @@ impl Permits {
             stage: Stage::Outside,
             edge: None,
             waker: None,
+            on_stall: None,
         };
         self.calls.0.insert(arrival, Box::new(call));
         arrival
@@ -189,6 +201,7 @@ impl Permits {
 
     /// Gives a call a free permit, or else queues it. Returns whether that made the queue too long.
     pub(super) fn request(&mut self, number: u64, visit: &mut Visit) -> bool {
+        self.absent.remove(&number);
         if self.free == 0
             && let Some(holder) = self.offer_to_take(number)
         {
@@ -273,8 +286,13 @@ impl Permits {
         holders.find(|number| self.calls.0.get(number).is_some_and(|it| may_take(it)))
     }
 
-    pub(super) fn has_offers(&self) -> bool {
-        !self.offers.is_empty()
+    pub(super) fn set_on_stall(&mut self, number: u64, on_stall: OnStall) {
+        self.calls.at(number).on_stall = Some(on_stall);
+    }
+
+    /// Whether any call is due to show that it is being polled.
+    pub(super) fn needs_ticks(&self) -> bool {
+        !(self.offers.is_empty() && self.absent.is_empty())
     }
 
     /// Passes on the offers that were already untaken at the last tick.
@@ -282,6 +300,10 @@ impl Permits {
         let is_old = |(&number, was_seen): (&u64, &mut bool)| {
             std::mem::replace(was_seen, true).then_some(number)
         };
+        for number in Vec::from_iter(self.absent.iter_mut().filter_map(is_old)) {
+            self.absent.remove(&number);
+            visit.stalled.extend(self.calls.at(number).on_stall.take());
+        }
         let mut lapsed = Vec::from_iter(self.offers.iter_mut().filter_map(is_old));
         if !lapsed.is_empty() {
             // A stream that is not polled may hold many of the next calls too. So each lapse in a row
@@ -300,6 +322,9 @@ impl Permits {
         self.withdraw(number, visit);
         let call = self.calls.at(number);
         call.was_passed |= had_offer;
+        if call.on_stall.is_some() {
+            self.absent.insert(number, false);
+        }
         visit.wakers.extend(call.waker.take());
     }
 
@@ -431,6 +456,7 @@ impl Permits {
     /// Takes a call out of the queue, or out of its permit's chain.
     fn withdraw(&mut self, number: u64, visit: &mut Visit) {
         self.offers.remove(&number);
+        self.absent.remove(&number);
         let call = self.calls.at(number);
         call.edge = None;
         match std::mem::replace(&mut call.stage, Stage::Outside) {

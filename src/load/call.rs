@@ -190,6 +190,10 @@ impl Call {
         Ok(())
     }
 
+    pub(super) fn permit(&self) -> Option<&Permit> {
+        self.ties.as_ref()?.permit.as_ref()
+    }
+
     pub(super) async fn wait_for_permit(&mut self) {
         if let Some(permit) = self.ties.as_mut().and_then(|ties| ties.permit.as_mut()) {
             poll_fn(|cx| permit.poll_admitted(cx)).await;

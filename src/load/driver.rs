@@ -1,35 +1,36 @@
 //! Seeing a ticket to its end.
 //!
-//! [`Driver::drive`] is the one `async fn` that runs loads. A single key is a batch of one, a refresh is
-//! a load with an old value, and an `init` is a load whose caller awaits the driver, and then makes the
-//! call itself.
+//! [`Driver::drive`] is the one `async fn` that runs loads: it asks the tier, queues for a permit, and
+//! ends in [`call_source`]. A single key is a batch of one, a refresh is a load with an old value, and an
+//! `init` is a load whose caller awaits the driver, and then makes the call itself.
 //!
-//! A load has its first poll in its caller, and moves to a task if it is not done by then. No caller can
-//! cancel or stall that task. All that comes before the first poll is synchronous, so there is no point
-//! at which a dropped caller could strand a flight.
+//! The driver has its first poll in its caller, and moves to a task if it is not done by then. No caller
+//! can cancel or stall that task. All that comes before the first poll is synchronous, so there is no
+//! point at which a dropped caller could strand a flight.
 //!
-//! With no limit, window or tier there is nothing to wait for but the loader. So [`Driver::short_cut`]
-//! polls that once before anything else is built, and a loader that is ready at once costs no task, and
-//! no allocation but its own future.
+//! **An ordinary miss** has no limit, window or tier, and so nothing to wait for but the loader.
+//! [`Driver::short_cut`] polls that once before anything else is built. A loader that is ready at once
+//! costs no task, and no allocation but its own future. Any other goes straight to `call_source`.
 
 use std::borrow::Borrow;
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use futures::future::{BoxFuture, FutureExt};
+use futures::future::{BoxFuture, Either, FutureExt};
 
 use super::call::{Call, Order, leave_caller, within_limits};
 #[cfg(feature = "redis")]
 use super::inquiry::Inquiry;
 use super::loader::{AsyncCacheLoader, Fetch, Sealed};
 use crate::error::{BoxError, Error, ErrorKind, catch};
-use crate::flight::{Answer, BorrowedStore, Claim, Pending, Request, Ticket, claim, claim_inline};
+use crate::flight::{Answer, BorrowedStore, Claim, Pending, Request, Ticket, Waiter, claim};
 use crate::jobs::{Job, Limiter, Purpose};
 use crate::key::{Key, Probe, Value};
 use crate::outcome::{Outcome, Reader};
 use crate::shared_tier::SharedTier;
+use crate::stats::Recorder;
 use crate::store::{Loaded, OldValue, Store};
 
 pub(crate) struct Driver<K, V> {
@@ -53,6 +54,22 @@ pub(super) trait BulkLoader<K, V>: Send + Sync {
 
     /// Holds a miss back for `batch_window`, or gives it back if it is to go at once.
     fn hold_back(&self, driver: &Arc<Driver<K, V>>, miss: Request<K, V>) -> Option<Request<K, V>>;
+}
+
+/// A `get` that has to wait.
+pub(crate) struct Reading<'a, V> {
+    outcome: Either<Waiter<V>, BoxFuture<'a, Outcome<V>>>,
+    stats: &'a Recorder,
+}
+
+impl<V: Value> Future for Reading<'_, V> {
+    type Output = Result<Option<V>, Error>;
+
+    #[inline(never)]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let outcome = self.outcome.poll_unpin(cx);
+        outcome.map(|outcome| outcome.counted(self.stats).into_optional())
+    }
 }
 
 /// A way to load some keys.
@@ -161,19 +178,37 @@ impl<K, V> Driver<K, V> {
 impl<K: Key, V: Value> Driver<K, V> {
     // ---- A miss of one key ----
 
-    /// The rest of `get` after [`Store::hit`]. It is never inlined, so that a hit stays small.
+    /// The rest of `get` after [`Store::hit`]: its result, or else what to wait for. It is never inlined,
+    /// so that a hit stays small.
     #[inline(never)]
-    pub(crate) fn read<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<K, V>
+    pub(crate) fn read<Q>(
+        self: &Arc<Self>,
+        probe: &Probe<'_, K, Q>,
+    ) -> Result<Result<Option<V>, Error>, Reading<'_, V>>
+    where
+        K: Borrow<Q>,
+        Q: Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        let stats = &self.store.context.stats;
+        let outcome = match self.claim_and_load(probe) {
+            Pending::Ready(outcome) => return Ok(outcome.counted(stats).into_optional()),
+            Pending::Waiting(waiter) => Either::Left(waiter),
+            pending => Either::Right(self.finish_read(pending, Purpose::Miss)),
+        };
+        Err(Reading { outcome, stats })
+    }
+
+    #[inline(always)]
+    fn claim_and_load<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<K, V>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
         let mut bell = self.store.context.alarm.reload_bell();
-        let (key, ticket) =
-            match claim_inline(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
-                Claim::Follow(pending) => return pending,
-                Claim::Lead(request) => (request.key, request.ticket),
-            };
+        let (key, ticket) = match claim(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
+            Claim::Follow(pending) => return pending,
+            Claim::Lead(request) => (request.key, request.ticket),
+        };
         match &self.loader {
             Some(Loader::Single(loader)) if self.has_short_cut() => {
                 let work = || Work::for_key(&self.store, key, |key| fetch(loader, key, None));
@@ -187,22 +222,13 @@ impl<K: Key, V: Value> Driver<K, V> {
     }
 
     /// The rest of a read that has to wait for more than one flight's outcome.
+    #[inline(never)]
     pub(crate) fn finish_read(
         self: &Arc<Self>,
         pending: Pending<K, V>,
         purpose: Purpose,
     ) -> BoxFuture<'_, Outcome<V>> {
         Box::pin(pending.outcome(move |request| self.lead(request, purpose)))
-    }
-
-    #[inline(always)]
-    pub(crate) fn claim<Q>(&self, probe: &Probe<'_, K, Q>, reader: &Reader) -> Claim<'_, K, V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        let mut bell = self.store.context.alarm.reload_bell();
-        claim(&self.store, probe, reader, &mut bell.is_wanted)
     }
 
     /// Loads a key that has just missed, in company if there is a `batch_window`.
@@ -313,7 +339,7 @@ impl<K: Key, V: Value> Driver<K, V> {
         let (pending, tickets) = (ticket.pending(), Tickets::One(ticket));
         call.set_cutoff(&self.store.context, tickets.job());
         call.adopt_current_span();
-        (self.store.context.spawner).spawn(call_source(call, Attempt { work, tickets }));
+        (self.store.context.spawner).spawn_as_is(call_source(call, Attempt { work, tickets }));
         pending
     }
 
@@ -375,6 +401,9 @@ impl<K: Key, V: Value> Driver<K, V> {
                 let job = request.ticket.job();
                 let mut call = Call::for_order(context, &order, job, 1);
                 (call.join_queue(context, limiter, (job, order.is_blocking))).ok()?;
+                if let Some(permit) = call.permit() {
+                    permit.on_stall(request.ticket.step_aside_later());
+                }
                 call.wait_for_permit().await;
                 return Some((call, request));
             }
@@ -383,8 +412,7 @@ impl<K: Key, V: Value> Driver<K, V> {
         let mut call = Call::for_order(context, &order, job, keys);
         call.adopt_current_span();
         if let Err(refusal) = call.join_queue(context, limiter, (job, false)) {
-            call.drop_loader(attempt.work);
-            call.in_span(|| attempt.tickets.answer(Err(refusal)));
+            attempt.refuse(&call, refusal);
             return None;
         }
         let stays_here = order.purpose != Purpose::Reload && Call::may_start_here(context);
@@ -449,26 +477,41 @@ impl<K: Key, V: Value> Driver<K, V> {
 }
 
 /// The last step of every load that the cache runs, and all that the short cut leaves to be done.
-async fn call_source<K: Key, V: Value>(mut call: Call, mut attempt: Attempt<K, V>) {
-    let (work, tickets) = (&mut attempt.work, &attempt.tickets);
-    let (store, job, asked_at) = (tickets.store(), tickets.job(), call.asked_at());
-    let context = &store.context;
-    let answer = {
-        let steps = pin!(async {
-            call.wait_for_permit().await;
-            call.check_in_time(context)?;
-            poll_fn(|cx| {
-                let poll = call.poll(context, || job.enter(|| work.poll(store, cx)));
-                call.set_cutoff(context, job);
-                poll
-            })
-            .await
-        });
-        within_limits(context, asked_at, steps).await
-    };
-    call.drop_loader(attempt.work);
-    call.end(context, failure_of(&answer));
-    call.in_span(|| attempt.tickets.answer(answer));
+#[inline(never)]
+fn call_source<K: Key, V: Value>(
+    mut call: Call,
+    mut attempt: Attempt<K, V>,
+) -> BoxFuture<'static, ()> {
+    Box::pin(async move {
+        let (work, tickets) = (&mut attempt.work, &attempt.tickets);
+        let (store, job, asked_at) = (tickets.store(), tickets.job(), call.asked_at());
+        let context = &store.context;
+        let answer = {
+            let steps = pin!(async {
+                call.wait_for_permit().await;
+                call.check_in_time(context)?;
+                poll_fn(|cx| {
+                    let poll = call.poll(context, || job.enter(|| work.poll(store, cx)));
+                    call.set_cutoff(context, job);
+                    poll
+                })
+                .await
+            });
+            within_limits(context, asked_at, steps).await
+        };
+        call.drop_loader(attempt.work);
+        call.end(context, failure_of(&answer));
+        call.in_span(|| attempt.tickets.answer(answer));
+    })
+}
+
+impl<K: Key, V: Value> Attempt<K, V> {
+    /// Turns down a call that was never made.
+    #[cold]
+    fn refuse(self, call: &Call, refusal: Error) {
+        call.drop_loader(self.work);
+        call.in_span(|| self.tickets.answer(Err(refusal)));
+    }
 }
 
 impl<K: Key, V: Value> Tickets<K, V> {
@@ -493,6 +536,7 @@ impl<K: Key, V: Value> Tickets<K, V> {
         }
     }
 
+    #[inline(never)]
     fn answer(self, answer: Answer<V>) {
         match self {
             Self::One(ticket) => ticket.answer(answer),

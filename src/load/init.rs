@@ -15,7 +15,7 @@ use futures::future::{BoxFuture, Either, select};
 use super::call::{Call, Order};
 use super::driver::{Driver, Source};
 use crate::error::{Error, ErrorKind};
-use crate::flight::{BorrowedStore, Claim, Pending, Request};
+use crate::flight::{BorrowedStore, Claim, Pending, Request, claim_one};
 use crate::jobs::{Job, Purpose};
 use crate::key::{Key, Probe, Value};
 use crate::outcome::{InitError, Outcome, ReadKind, Reader};
@@ -119,7 +119,7 @@ where
         ..Reader::new(ReadKind::Init(error_type))
     };
     let store = &*driver.store;
-    let claim = match driver.claim(probe, &reader) {
+    let claim = match claim_one(&driver.store, probe, &reader) {
         // The short cut: there is no permit to wait for, and no tier to ask.
         Claim::Lead(request)
             if driver.limiter.is_none() && (driver.tier.is_none() || is_blocking) =>
@@ -178,7 +178,7 @@ async fn wait_for_turn<'a, K: Key, V: Value>(
         }
         // The tier gave what this call cannot return, such as a timeout, so it is not asked again.
         (reader, skips_tier) = (reader.retrying(), true);
-        claim = driver.claim(&store.keys.probe_hashed(&key, hash), &reader);
+        claim = claim_one(&driver.store, &store.keys.probe_hashed(&key, hash), &reader);
     }
 
     let (mut call, job) = (Call::new(context, Purpose::InCaller), Job::new());

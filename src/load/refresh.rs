@@ -9,7 +9,7 @@ use tracing::Span;
 use super::call::Order;
 use super::driver::{Driver, Source};
 use crate::context::CacheContext;
-use crate::error::catch;
+use crate::error::{Error, catch};
 use crate::flight::{Request, start_reload};
 use crate::jobs::Purpose;
 use crate::key::{Key, KeyHash, Value};
@@ -163,8 +163,12 @@ fn take_reloads<K: Key, V: Value>(
         }
     }
     drop(locked);
+    warn_of_panics(store.label(), panics);
+}
+
+fn warn_of_panics(cache: &str, panics: Vec<Error>) {
     for error in panics {
-        log_warning!(cache = store.label(), %error, "a reload could not be started");
+        log_warning!(cache, %error, "a reload could not be started");
     }
 }
 

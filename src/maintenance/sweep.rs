@@ -118,7 +118,7 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
     }
 
     fn is_empty(&self) -> bool {
-        self.store.budget.used() == 0 && self.entry_count() == 0
+        self.store.budget.used() == 0 && self.store.entry_count() == 0
     }
 
     fn entry_count(&self) -> u64 {

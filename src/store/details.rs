@@ -235,7 +235,8 @@ impl Details {
 
     /// Clears the details of a value that is leaving, and gives back its tags and its notes.
     pub(super) fn forget(&mut self, bucket: Bucket) -> (Tags, Option<SpentNote>) {
-        // The other columns are only for caches in which every value has its details written.
+        // A plain value may be next in this bucket, and writes no details. A cache that uses any of the
+        // other columns has no plain values.
         self.fixed_deadlines.set(bucket, NEVER);
         self.versions.set(bucket, 0);
         let tags = self.tags.get_mut(bucket as usize).map(std::mem::take);

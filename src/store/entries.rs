@@ -145,6 +145,7 @@ pub(crate) struct Entries<K, V> {
 }
 
 impl<K, V> Entries<K, V> {
+    #[inline(never)]
     pub(super) fn new(capacity: usize, evictor: Evictor, details: Details) -> Self {
         Self {
             table: HashTable::with_capacity(capacity),
@@ -157,6 +158,7 @@ impl<K, V> Entries<K, V> {
     }
 
     /// No entries, for the same cache.
+    #[inline(never)]
     pub(crate) fn blank(&self) -> Self {
         Self::new(0, self.evictor.blank(), self.details.blank())
     }
@@ -178,7 +180,7 @@ impl<K, V> Entries<K, V> {
 
     /// The same for the paths that have to be fast. With a closure of its own, each has the search inlined.
     #[inline(always)]
-    pub(super) fn find_by(&self, hash: KeyHash, is_it: impl Fn(&K) -> bool) -> Option<Bucket> {
+    pub(crate) fn find_by(&self, hash: KeyHash, is_it: impl Fn(&K) -> bool) -> Option<Bucket> {
         let found = self
             .table
             .find_bucket_index(hash.wide(), |entry| is_it(&entry.key));
@@ -228,12 +230,14 @@ impl<K, V> Entries<K, V> {
         by_settings.min(self.details.times(bucket).deadline())
     }
 
+    #[inline(never)]
     pub(crate) fn removal_time(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
         let deadline = self.deadline(bucket, lifetimes);
         self.birth(bucket).removal_time(deadline, lifetimes)
     }
 
     /// From this time on, a read of the value has to see to its reload.
+    #[inline(never)]
     pub(crate) fn refresh_time(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
         let by_settings = || self.birth(bucket).after(lifetimes.until_refresh, lifetimes);
         match self.details.staleness(bucket) {
@@ -333,19 +337,13 @@ impl<K, V> Entries<K, V> {
 pub(super) fn rebuild<K, V>(segments: &mut [&mut Entries<K, V>], owner: &dyn Fn(KeyHash) -> usize) {
     let evictors: SmallVec<[&Evictor; 2]> = segments.iter().map(|it| &it.evictor).collect();
     let order = Evictor::moving_order(&evictors);
-    let mut counts = [0; 2];
-    for (_, link) in &order {
-        counts[owner(link.hash)] += 1;
-    }
-    let largest = usize::from(evictors[0].len() < evictors[evictors.len() - 1].len());
-    let mut successors = counts.map(|count| Some(evictors[largest].successor(count)));
+    let successors = Evictor::successors(&evictors, &order, owner);
     drop(evictors);
 
-    let mut donors = SmallVec::<[Entries<K, V>; 2]>::new();
-    for ((segment, count), evictor) in segments.iter_mut().zip(counts).zip(&mut successors) {
-        let evictor = evictor.take().expect("one for each segment");
+    let mut donors = Vec::with_capacity(2);
+    for (segment, (evictor, count)) in segments.iter_mut().zip(successors) {
         let new = Entries::new(with_slack(count), evictor, segment.details.blank());
-        donors.push(std::mem::replace(segment, new));
+        donors.push(std::mem::replace(*segment, new));
     }
     let mut new_buckets = SmallVec::<[Vec<Bucket>; 2]>::new();
     let mut earlier_arrivals = 0;

@@ -1,193 +1,51 @@
-//! A segment's loads in flight. What is done with them is in [`flight`](crate::flight).
+//! A segment's loads in flight, by key. What is done with them is in [`flight`](crate::flight).
 //!
-//! A flight stays here until the holder of its ticket ends it. A write only *detaches* it: later
-//! callers no longer find it, and its value reaches its waiters without being stored.
-
-use std::collections::VecDeque;
-use std::sync::Arc;
+//! A flight stays here until it ends. A write only *detaches* it: later callers no longer find it, and its
+//! value reaches its waiters without being stored.
 
 use equivalent::Equivalent;
-use futures::future::Shared;
 use hashbrown::HashTable;
-use tokio::sync::oneshot::{Receiver, Sender};
-use tokio::task::coop::Unconstrained;
-use tokio::time::Instant;
 
-use super::journal::Mark;
-use crate::jobs::{Job, Waitlist};
+use super::waiters::{Flight, FlightId, Phase, Runner};
 use crate::key::{KeyHash, Probe};
-use crate::outcome::{Outcome, Reader};
-use crate::runtime::Reminder;
 
 /// A table of flights keeps room for this many, however few it has.
 const SPARE_CAPACITY: usize = 64;
 
-/// Names a flight, even after it has moved to another segment.
-/// It is packed so that a flight fits in a cache line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(Rust, packed(4))]
-pub(crate) struct FlightId {
-    pub hash: KeyHash,
-    /// Of two flights of one key, the one that began later has the higher number.
-    pub number: u64,
-}
-
-impl FlightId {
-    /// Where the flight is filed once it is detached. Many flights of one key can be, so they must not
-    /// share a hash.
-    fn detached_hash(self) -> u64 {
-        self.hash.wide() ^ self.number.wrapping_mul(0x9E37_79B9_7F4A_7C15)
-    }
-}
-
-/// Whether a flight's value is still to be stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Phase {
-    /// The key has no live value.
-    Loading,
-    Reloading,
-    /// `invalidate_if` is judging this reload by its entry, so it counts only while that lives.
-    ReloadingIfKept,
-    /// A newer flight of the key has started, so nobody joins this one. Its value is still stored,
-    /// unless a newer one, or a write, comes first.
-    Superseded,
-    Detached,
-}
-
-/// Who is running a flight.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Runner {
-    /// The cache, which sees it through whatever its callers do.
-    Cache,
-    /// One of its callers, who may leave at any time.
-    Caller,
-    /// Nobody. It has been offered to a waiter, who has yet to be polled.
-    Offered(OpenTo),
-    /// It is no load, but an `update` in progress, which needs to know if a write detaches it.
-    Update,
-}
-
-/// Which newcomers may take an offer before the waiter to whom it was made.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum OpenTo {
-    Nobody,
-    AllButInits,
-    Anyone,
-}
-
-impl OpenTo {
-    /// For an offer that has just been made to `waiter`.
-    pub(crate) fn besides(waiter: &Reader) -> Self {
-        if waiter.retries > 0 {
-            // One who has waited in vain before is not to be passed again.
-            Self::Nobody
-        } else if waiter.runs_init() {
-            Self::Anyone
-        } else {
-            // The waiter's load is sure to be seen through, and an `init` could be dropped again.
-            Self::AllButInits
-        }
-    }
-
-    pub(crate) fn includes(self, newcomer: &Reader) -> bool {
-        self == Self::Anyone || self == Self::AllButInits && !newcomer.runs_init()
-    }
-}
-
-pub(crate) struct Flight<K, V> {
+/// A flight, with its key.
+pub(crate) struct Keyed<K> {
     pub key: K,
-    pub id: FlightId,
-    pub phase: Phase,
-    pub runner: Runner,
-    /// The key had no entry when it began. While it is `Loading`, nothing can give the key one.
-    pub began_vacant: bool,
-    /// The job that the waiters wait for.
-    pub job: Job,
-    /// The way to the caller who started it, once that has to wait.
-    pub leader: Option<Sender<Outcome<V>>>,
-    pub company: Option<Box<Company<V>>>,
+    pub flight: Flight,
 }
 
-/// The one future that all who join a flight await.
-pub(crate) type SharedOutcome<V> = Shared<OutcomeReceiver<V>>;
-
-/// It is outside Tokio's budget, which a caller who blocks its thread could wait for in vain.
-pub(crate) type OutcomeReceiver<V> = Unconstrained<Receiver<Outcome<V>>>;
-
-/// What a flight needs only if others join it, or if an option asks for it.
-pub(crate) struct Company<V> {
-    /// Made for the first caller who joins.
-    pub joiners: Option<(Sender<Outcome<V>>, SharedOutcome<V>)>,
-    /// Made if the waiters matter to a limit on loads, or are jobs themselves.
-    pub waitlist: Option<Arc<Waitlist>>,
-    /// In the order in which they are to be offered the flight.
-    pub standbys: VecDeque<Standby>,
-    /// Set while an offer lies untaken, to pass it on.
-    pub grace: Option<Reminder>,
-    /// Set if waiters stop waiting after a time.
-    pub started_at: Option<Instant>,
-    /// Set in a cache with tags, for the tags invalidated since the flight began.
-    pub tag_mark: Option<Mark>,
-}
-
-/// A waiter that may have to run the load itself: because the caller who is running it leaves, or
-/// because it ends in a way that this waiter cannot return.
-pub(crate) struct Standby {
-    pub reader: Reader,
-    pub offer: Sender<FlightId>,
-}
-
-impl<V> Default for Company<V> {
-    fn default() -> Self {
-        Self {
-            joiners: None,
-            waitlist: None,
-            standbys: VecDeque::new(),
-            grace: None,
-            started_at: None,
-            tag_mark: None,
-        }
-    }
-}
-
-impl<K, V> Flight<K, V> {
-    pub(crate) fn company(&mut self) -> &mut Company<V> {
-        self.company.get_or_insert_default()
-    }
-
-    /// Whether a reader of its key would join it, given that it is not detached.
+impl<K> Keyed<K> {
+    /// Whether it is not detached, and its key has this hash.
     #[inline]
-    pub(crate) fn is_joinable(&self) -> bool {
-        self.runner != Runner::Update && self.phase != Phase::Superseded
-    }
-
-    /// Whether it is a flight of this key that is not detached.
-    #[inline]
-    fn is_attached_to<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> bool {
-        self.id.hash == probe.hash && self.phase != Phase::Detached && probe.matches(&self.key)
+    fn is_attached_to(&self, hash: KeyHash) -> bool {
+        self.flight.id.hash == hash && self.flight.phase != Phase::Detached
     }
 
     #[inline]
     fn filed_under(&self) -> u64 {
-        match self.phase {
-            Phase::Detached => self.id.detached_hash(),
-            _ => self.id.hash.wide(),
+        match self.flight.phase {
+            Phase::Detached => self.flight.id.detached_hash(),
+            _ => self.flight.id.hash.wide(),
         }
     }
 }
 
 /// A key has at most one flight that a reader can join.
 #[repr(C)]
-pub(crate) struct Flights<K, V> {
+pub(crate) struct Flights<K> {
     started: u64,
     /// A segment seldom has two loads at once, so one is kept where it takes no search.
-    first: Option<Flight<K, V>>,
-    others: HashTable<Flight<K, V>>,
+    first: Option<Keyed<K>>,
+    others: HashTable<Keyed<K>>,
     /// How many of them are updates.
     pub updates: usize,
 }
 
-impl<K, V> Default for Flights<K, V> {
+impl<K> Default for Flights<K> {
     fn default() -> Self {
         Self {
             first: None,
@@ -198,7 +56,7 @@ impl<K, V> Default for Flights<K, V> {
     }
 }
 
-impl<K, V> Flights<K, V> {
+impl<K> Flights<K> {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.first.is_none() && self.others.is_empty()
@@ -208,7 +66,7 @@ impl<K, V> Flights<K, V> {
         usize::from(self.first.is_some()) + self.others.len() - self.updates
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &Flight<K, V>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Keyed<K>> {
         self.first.iter().chain(&self.others)
     }
 
@@ -220,48 +78,63 @@ impl<K, V> Flights<K, V> {
     }
 
     #[inline(always)]
-    pub(crate) fn put(&mut self, flight: Flight<K, V>) {
+    pub(crate) fn put(&mut self, keyed: Keyed<K>) {
         match &mut self.first {
-            vacancy @ None => _ = vacancy.insert(flight),
-            Some(_) => self.put_in_table(flight),
+            vacancy @ None => _ = vacancy.insert(keyed),
+            Some(_) => self.put_in_table(keyed),
         }
     }
 
     #[inline(never)]
-    fn put_in_table(&mut self, flight: Flight<K, V>) {
-        (self.others).insert_unique(flight.filed_under(), flight, Flight::filed_under);
+    fn put_in_table(&mut self, keyed: Keyed<K>) {
+        (self.others).insert_unique(keyed.filed_under(), keyed, Keyed::filed_under);
     }
 
     #[inline(always)]
-    pub(crate) fn take(&mut self, id: FlightId) -> Option<Flight<K, V>> {
+    pub(crate) fn take(&mut self, id: FlightId) -> Option<Keyed<K>> {
         match &self.first {
-            Some(flight) if flight.id == id => self.first.take(),
+            Some(keyed) if keyed.flight.id == id => self.first.take(),
             _ => self.take_from_table(id),
         }
     }
 
     #[inline(never)]
-    fn take_from_table(&mut self, id: FlightId) -> Option<Flight<K, V>> {
+    fn take_from_table(&mut self, id: FlightId) -> Option<Keyed<K>> {
         let bucket = self.bucket_of(id)?;
-        let flight = self.others.get_bucket_entry(bucket).ok()?.remove().0;
+        let keyed = self.others.get_bucket_entry(bucket).ok()?.remove().0;
         // A burst must not leave its memory behind, even if one of its loads goes on for ever.
         if self.others.num_buckets() > SPARE_CAPACITY + 8 * self.others.len() {
             let mut smaller = HashTable::with_capacity(2 * self.others.len());
             std::mem::swap(&mut self.others, &mut smaller);
             smaller.into_iter().for_each(|it| self.put_in_table(it));
         }
-        Some(flight)
+        Some(keyed)
     }
 
-    pub(crate) fn get(&mut self, id: FlightId) -> Option<&mut Flight<K, V>> {
-        if self.first.as_ref().is_some_and(|flight| flight.id == id) {
-            return self.first.as_mut();
+    #[inline(never)]
+    pub(crate) fn get(&mut self, id: FlightId) -> Option<&mut Flight> {
+        if self
+            .first
+            .as_ref()
+            .is_some_and(|keyed| keyed.flight.id == id)
+        {
+            return self.first.as_mut().map(|it| &mut it.flight);
         }
-        self.others.get_bucket_mut(self.bucket_of(id)?)
+        Some(&mut self.others.get_bucket_mut(self.bucket_of(id)?)?.flight)
     }
 
+    pub(crate) fn key_of(&self, id: FlightId) -> Option<&K> {
+        let first = self.first.as_ref().filter(|it| it.flight.id == id);
+        Some(
+            &first
+                .or_else(|| self.others.get_bucket(self.bucket_of(id)?))?
+                .key,
+        )
+    }
+
+    #[inline(never)]
     fn bucket_of(&self, id: FlightId) -> Option<usize> {
-        let under = |hash| self.others.find_bucket_index(hash, |it| it.id == id);
+        let under = |hash| self.others.find_bucket_index(hash, |it| it.flight.id == id);
         under(id.hash.wide()).or_else(|| under(id.detached_hash()))
     }
 
@@ -279,25 +152,32 @@ impl<K, V> Flights<K, V> {
     pub(crate) fn find<Q: Equivalent<K> + ?Sized>(
         &self,
         probe: &Probe<'_, K, Q>,
-        condition: &dyn Fn(&Flight<K, V>) -> bool,
+        condition: &dyn Fn(&Flight) -> bool,
     ) -> Option<FlightId> {
         match self.is_empty() {
             true => None,
-            false => self.search(probe.hash, &|it| it.is_attached_to(probe) && condition(it)),
+            false => self.search(probe.hash, &|it| {
+                it.is_attached_to(probe.hash) && probe.matches(&it.key) && condition(&it.flight)
+            }),
         }
     }
 
     #[inline(never)]
-    fn search(&self, hash: KeyHash, is_it: &dyn Fn(&Flight<K, V>) -> bool) -> Option<FlightId> {
-        let first = self.first.as_ref().filter(|flight| is_it(flight));
-        Some(first.or_else(|| self.others.find(hash.wide(), is_it))?.id)
+    fn search(&self, hash: KeyHash, is_it: &dyn Fn(&Keyed<K>) -> bool) -> Option<FlightId> {
+        let first = self.first.as_ref().filter(|keyed| is_it(keyed));
+        Some(
+            first
+                .or_else(|| self.others.find(hash.wide(), is_it))?
+                .flight
+                .id,
+        )
     }
 
     /// Visits the flights that have this hash, and are not detached.
-    pub(crate) fn for_each_with(&self, hash: KeyHash, mut visit: impl FnMut(&Flight<K, V>)) {
+    pub(crate) fn for_each_with(&self, hash: KeyHash, mut visit: impl FnMut(&Keyed<K>)) {
         let candidates = self.first.iter().chain(self.others.iter_hash(hash.wide()));
-        for flight in candidates.filter(|it| it.id.hash == hash && it.phase != Phase::Detached) {
-            visit(flight);
+        for keyed in candidates.filter(|it| it.is_attached_to(hash)) {
+            visit(keyed);
         }
     }
 
@@ -306,7 +186,7 @@ impl<K, V> Flights<K, V> {
     pub(crate) fn detach_if<Q: Equivalent<K> + ?Sized>(
         &mut self,
         probe: &Probe<'_, K, Q>,
-        condition: &dyn Fn(&Flight<K, V>) -> bool,
+        condition: &dyn Fn(&Flight) -> bool,
     ) {
         while let Some(id) = self.find(probe, condition) {
             self.detach(id);
@@ -314,8 +194,9 @@ impl<K, V> Flights<K, V> {
     }
 
     /// Detaches the flights of every key that has this hash.
+    #[inline(never)]
     pub(crate) fn detach_hash(&mut self, hash: KeyHash) {
-        let is_attached = |it: &Flight<K, V>| it.id.hash == hash && it.phase != Phase::Detached;
+        let is_attached = |it: &Keyed<K>| it.is_attached_to(hash);
         while let Some(id) = self.search(hash, &is_attached) {
             self.detach(id);
         }
@@ -323,20 +204,21 @@ impl<K, V> Flights<K, V> {
 
     #[inline(never)]
     pub(crate) fn detach(&mut self, id: FlightId) {
-        if let Some(mut flight) = self.take(id) {
-            flight.phase = Phase::Detached;
-            self.put(flight);
+        if let Some(mut keyed) = self.take(id) {
+            keyed.flight.phase = Phase::Detached;
+            self.put(keyed);
         }
     }
 
     /// Gives every flight the phase that `change` makes of its present one.
+    #[inline(never)]
     pub(crate) fn change_phases(&mut self, change: fn(Phase) -> Phase) {
-        if let Some(flight) = &mut self.first {
-            flight.phase = change(flight.phase);
+        if let Some(keyed) = &mut self.first {
+            keyed.flight.phase = change(keyed.flight.phase);
         }
-        for mut flight in std::mem::take(&mut self.others) {
-            flight.phase = change(flight.phase);
-            self.put_in_table(flight);
+        for mut keyed in std::mem::take(&mut self.others) {
+            keyed.flight.phase = change(keyed.flight.phase);
+            self.put_in_table(keyed);
         }
     }
 
@@ -346,13 +228,13 @@ impl<K, V> Flights<K, V> {
         other.started = other.started.max(self.started);
         let (first, others) = (self.first.take(), std::mem::take(&mut self.others));
         self.updates = 0;
-        for flight in first.into_iter().chain(others) {
-            let owner = match is_leaving(flight.id.hash) {
+        for keyed in first.into_iter().chain(others) {
+            let owner = match is_leaving(keyed.flight.id.hash) {
                 true => &mut *other,
                 false => &mut *self,
             };
-            owner.updates += usize::from(flight.runner == Runner::Update);
-            owner.put_in_table(flight);
+            owner.updates += usize::from(keyed.flight.runner == Runner::Update);
+            owner.put_in_table(keyed);
         }
     }
 }

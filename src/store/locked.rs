@@ -15,14 +15,14 @@ use tracing::Span;
 use super::barrier::BarrierGuard;
 use super::details::{Failure, OwnTimes};
 use super::entries::{Birth, Body, Entries, Entry, Kind};
-use super::flights::{FlightId, Phase};
 use super::hooks::Loaded;
 use super::journal::Mark;
 use super::listeners::{Removal, RemovalCause};
 use super::segments::{Cursor, Segment, WriteGuard};
 use super::tags::Tags;
+use super::waiters::{FlightId, Phase};
 use super::{Moment, SCAN_PERIOD, Status, Store};
-use crate::clock::{NEVER, Nanos, nanos, time_until};
+use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::error::catch;
 use crate::eviction::{Arrival, Evictor, Link, Standing};
 use crate::expiry::sweep_time;
@@ -199,6 +199,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         self.time = now;
     }
 
+    #[inline(never)]
     pub(crate) fn status(&mut self, bucket: Bucket) -> Status {
         let now = self.now();
         self.store.status(self.entries(), bucket, now)
@@ -226,7 +227,6 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
 
     /// The exact read. It removes a dead entry. For a stale one it queues a reload, and then sets
     /// `has_queued`, so that the caller rings the [bell](crate::runtime::ReloadBell).
-    #[inline(always)]
     pub(crate) fn read<Q>(
         &mut self,
         probe: &Probe<'_, K, Q>,
@@ -237,9 +237,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     {
         // Removing a dead value can leave the record of a failure in its place.
         loop {
-            let bucket = self
-                .entries()
-                .find_by(probe.hash, |key| probe.matches(key))?;
+            let bucket = self.entries().find(probe)?;
             if let Some(read) = self.read_entry(bucket, has_queued) {
                 return Some(read);
             }
@@ -352,6 +350,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
                 found
             }
         };
+        let replaced = previous.filter(|&it| self.is_plainly_live(it) || self.is_live_exactly(it));
+        let now = self.time;
         let mut draft = Draft {
             birth: Birth {
                 hash,
@@ -361,7 +361,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             removal_time: now.saturating_add(store.kept_for),
             weight: new.as_ref().map_or(1, |new| new.weight),
             previous,
-            replaced: previous.filter(|&it| self.is_plainly_live(it) || self.is_live_value(it)),
+            replaced,
             is_write: condition.is_write(),
             extras: None,
         };
@@ -394,7 +394,19 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         let (store, entry) = (self.store, self.entries().at(bucket));
         !(store.has_busy_hits || self.entries().has_own_times)
             && entry.value().is_some()
-            && self.time < entry.written_at.saturating_add(store.fresh_for)
+            && Horizon::after(self.time).is_before(entry.written_at.saturating_add(store.fresh_for))
+    }
+
+    /// The time of a store may lag, and must not revive a value that a read has found expired.
+    #[inline(never)]
+    fn is_live_exactly(&mut self, bucket: Bucket) -> bool {
+        let (store, entries) = (self.store, self.entries());
+        if store.has_long_lives
+            && !Horizon::after(self.time).is_before(entries.deadline(bucket, &store.lifetimes))
+        {
+            self.time = store.now();
+        }
+        self.is_live_value(bucket)
     }
 
     /// Checks a condition, and completes a draft with all that is not plain. It changes nothing.
@@ -543,7 +555,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         times
     }
 
-    /// Makes sure that no flight of the key stores an older value over the one that is being stored.
+    /// Makes sure that no flight of the key stores an older value over the one that is being stored, and
+    /// that none is left `Loading`, which would take the key to have no entry.
     #[inline(never)]
     fn overtake_flights(&mut self, probe: &Probe<'_, K>, condition: Condition) {
         let flights = &mut self.state.flights;
@@ -786,7 +799,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             if let Some(victim) = entries.evictor.step(spared, &mut entries.table)
                 && budget.refund_excess(entries.evictor.weight_of(victim.bucket))
             {
-                self.evict(victim);
+                self.take_and_report(victim, RemovalCause::Size, true);
             }
         }
     }
@@ -819,9 +832,18 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     /// Removes an entry. One that had already expired or been abandoned is reported as that.
     #[inline(never)]
     pub(crate) fn remove(&mut self, bucket: Bucket, cause: RemovalCause) {
-        let weight = self.entries().evictor.weight_of(bucket);
-        let cause = self.true_cause(bucket, cause);
-        let (key, value) = self.take(bucket).into_parts();
+        let (entries, budget) = (self.entries(), &self.store.budget);
+        budget.refund(entries.evictor.weight_of(bucket));
+        self.take_and_report(entries.link(bucket), cause, false);
+        self.note_size();
+    }
+
+    /// The caller settles its weight with the budget.
+    #[inline(never)]
+    fn take_and_report(&mut self, link: Link, cause: RemovalCause, was_evicted: bool) {
+        let weight = self.entries().evictor.weight_of(link.bucket);
+        let cause = self.true_cause(link.bucket, cause);
+        let (key, value) = self.unlink(link, was_evicted).into_parts();
         self.report(key, value, weight, cause);
     }
 

@@ -4,7 +4,7 @@
 //! [`entries`], and its loads in [`flights`].
 //!
 //! - **A hit** holds that lock for reading, in [`Store::hit`].
-//! - **Everything else** holds it for writing, as a [`Locked`].
+//! - **A change to an entry** holds it for writing, as a [`Locked`].
 
 mod backlog;
 mod barrier;
@@ -18,6 +18,7 @@ mod listeners;
 mod locked;
 mod segments;
 mod tags;
+mod waiters;
 mod weak;
 
 use std::sync::Arc;
@@ -32,9 +33,7 @@ use self::details::{Details, SlidingTimes};
 pub(crate) use self::details::{Failure, OwnTimes};
 use self::entries::{Body, Entry};
 pub(crate) use self::entries::{Entries, Kind};
-pub(crate) use self::flights::{
-    Company, Flight, FlightId, OpenTo, OutcomeReceiver, Phase, Runner, SharedOutcome, Standby,
-};
+pub(crate) use self::flights::Keyed;
 pub(crate) use self::hooks::{Hooks, Loaded, Measures};
 use self::journal::Journal;
 use self::journal::Mark;
@@ -46,6 +45,10 @@ pub(crate) use self::segments::Cursor;
 use self::segments::{ENTRIES_PER_SEGMENT, Segments};
 pub(crate) use self::tags::TagId;
 use self::tags::TagIndex;
+pub(crate) use self::waiters::{
+    Audience, Company, Delivery, Flight, FlightId, Meeting, OpenTo, Phase, Runner, Seat, Standby,
+    Terms,
+};
 pub(crate) use self::weak::OldValue;
 use self::weak::WeakReferences;
 use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
@@ -179,6 +182,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// An entry's status, by the clock and by its weak references.
+    #[inline(never)]
     pub(crate) fn status(&self, entries: &Entries<K, V>, bucket: Bucket, now: Nanos) -> Status {
         let (deadline, entry) = (
             entries.deadline(bucket, &self.lifetimes),
@@ -236,6 +240,7 @@ impl<K, V> Store<K, V> {
     }
 
     /// Drops something of the user's. A panic in its destructor is only logged.
+    #[inline(never)]
     pub(crate) fn discard<T>(&self, item: T) {
         self.run_destructor(|| item);
     }
@@ -344,10 +349,15 @@ impl<K: Key, V: Value> Store<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        let state = self.segments.read(probe.hash);
+        let state = Some(self.segments.of(probe.hash).read());
+        let state = (state.filter(|state| state.range.contains(probe.hash)))
+            .unwrap_or_else(|| self.segments.read(probe.hash));
         let (entries, idle) = (&state.entries, &state.entries.details.idle_deadlines);
-        idle.prefetch(probe.hash.wide() as usize);
-        let bucket = entries.find(probe).ok_or(NoHit::Miss)?;
+        let home = probe.hash.wide() as usize;
+        idle.prefetch(home);
+        idle.prefetch(home.wrapping_add(7));
+        let found = entries.find_by(probe.hash, |key| probe.matches(key));
+        let bucket = found.ok_or(NoHit::Miss)?;
         let entry = entries.at(bucket);
         if let Body::Value(value, standing) = &entry.body
             && !(self.has_read_hooks || entries.has_own_times)
@@ -407,7 +417,7 @@ impl<K: Key, V: Value> Store<K, V> {
         (value.clone(), is_hastened)
     }
 
-    #[inline]
+    #[inline(never)]
     pub(crate) fn get_if_present<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<V>
     where
         Q: Equivalent<K> + ?Sized,

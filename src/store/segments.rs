@@ -122,7 +122,7 @@ pub(crate) struct State<K, V> {
     pub reported_len: usize,
     /// How near it is to its next turn at being trimmed.
     pub turn_credit: f32,
-    pub flights: Flights<K, V>,
+    pub flights: Flights<K>,
     pub barrier: RemovalBarrier,
 }
 
@@ -262,7 +262,8 @@ impl<K, V> Default for Page<K, V> {
     }
 }
 
-type LaterPages<K, V> = Box<[OnceLock<Box<Page<K, V>>>]>;
+/// It is an `Arc` only because a program then has one copy of the code that drops it.
+type LaterPages<K, V> = Arc<[OnceLock<Box<Page<K, V>>>]>;
 
 /// The directory of segments.
 pub(crate) struct Segments<K, V> {
@@ -330,7 +331,7 @@ impl<K, V> Segments<K, V> {
     }
 
     /// Locks for reading the segment whose range has `hash`.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn read(&self, hash: KeyHash) -> ReadGuard<'_, K, V> {
         loop {
             let state = self.of(hash).read();
@@ -353,16 +354,18 @@ impl<K, V> Segments<K, V> {
     }
 
     /// Locks for reading the segment at the cursor, and moves the cursor past it.
+    #[inline(never)]
     pub(crate) fn read_next(&self, cursor: &mut Cursor) -> Option<ReadGuard<'_, K, V>> {
         let state = self.read(cursor.hash()?);
         cursor.skip(state.range);
         Some(state)
     }
 
+    #[inline(never)]
     pub(super) fn sum(&self, count: fn(&State<K, V>) -> usize) -> u64 {
         // An entry that moved between segments could be counted twice, or not at all.
         let _no_resize = self.sizing.lock.lock();
-        let counts = (0..self.count()).map(|index| count(&self.at(index).read()));
+        let counts = (0..self.count()).map(|index| count(&self.read(KeyHash::from_bits(index))));
         counts.sum::<usize>() as u64
     }
 
@@ -381,7 +384,7 @@ impl<K, V> Segments<K, V> {
     }
 
     fn pages(&self) -> impl Iterator<Item = &Page<K, V>> {
-        let later = self.later_pages.get().into_iter().flatten();
+        let later = self.later_pages.get().map_or(&[][..], |it| it).iter();
         std::iter::once(&self.first_page).chain(later.map_while(|page| Some(&**page.get()?)))
     }
 
@@ -608,7 +611,7 @@ mod tests {
     use std::mem::offset_of;
 
     use super::*;
-    use crate::store::Flight;
+    use crate::store::Keyed;
 
     #[test]
     #[cfg(target_pointer_width = "64")]
@@ -618,6 +621,6 @@ mod tests {
             (lock + offset_of!(State<u64, u64>, flights)) % CACHE_LINE,
             0
         );
-        assert!(size_of::<(u64, Option<Flight<u64, u64>>)>() <= CACHE_LINE);
+        assert!(size_of::<(u64, Option<Keyed<u64>>)>() <= CACHE_LINE);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::clock::NEVER;
 use crate::expiry::sweep_time;
 use crate::key::{Key, Value};
-use crate::store::{Entries, Kind, Phase, Runner, Store};
+use crate::store::{Entries, Keyed, Kind, Phase, Runner, Store};
 
 impl<K: Key, V: Value> Store<K, V> {
     /// From now on, segments split and merge with every few entries that come and go.
@@ -32,8 +32,8 @@ impl<K: Key, V: Value> Store<K, V> {
                 let next = self.segments.next_evictable(index).map(|(next, _)| next);
                 assert_eq!(next, Some(index), "trimming would pass the segment by");
             }
-            for flight in state.flights.iter() {
-                let probe = self.keys.probe(&flight.key);
+            for Keyed { key, flight } in state.flights.iter() {
+                let probe = self.keys.probe(key);
                 assert_eq!(probe.hash, flight.id.hash, "the hash of a flight");
                 assert!(state.range.contains(probe.hash));
                 let is_joinable = flight.phase != Phase::Detached && flight.is_joinable();
@@ -52,7 +52,7 @@ impl<K: Key, V: Value> Store<K, V> {
             let updates = state
                 .flights
                 .iter()
-                .filter(|it| it.runner == Runner::Update);
+                .filter(|it| it.flight.runner == Runner::Update);
             assert_eq!(state.flights.updates, updates.count(), "open updates");
             weight += state.entries.evictor.weight();
             reported += state.reported_len;

@@ -89,3 +89,29 @@ fn a_get_waits_for_one_timeout_in_all_however_many_inits_come_and_go() {
         );
     });
 }
+
+#[test]
+fn callers_do_not_pile_up_while_every_init_is_slow_and_fails() {
+    paused(async {
+        let cache = impatient();
+        let call = async |number: u64| {
+            sleep(millis(100 * number)).await;
+            let (began, init) = (Instant::now(), after(millis(1500), Err(())));
+            assert!(cache.get_or_try_init(&1, init).await.is_err());
+            began.elapsed()
+        };
+        let longest = join_all((0..600).map(call)).await.into_iter().max();
+        assert!(longest <= Some(secs(3)), "{longest:?}");
+    });
+}
+
+#[test]
+fn waiters_get_the_second_inits_value_if_the_first_fails_meanwhile() {
+    paused(async {
+        let cache = impatient();
+        let first = cache.get_or_try_init(&1, after(millis(1500), Err(())));
+        let waiter = |_| cache.get_or_try_init(&1, after(millis(900), Ok::<_, ()>((1, 2))));
+        let (first, waiters) = tokio::join!(biased; first, join_all((0..5).map(waiter)));
+        assert_eq!((first.is_err(), waiters), (true, vec![Ok((1, 2)); 5]));
+    });
+}

@@ -89,3 +89,28 @@ fn a_permit_that_is_offered_to_an_unpolled_init_passes_to_another_task() {
         });
     }
 }
+
+#[test]
+fn an_unpolled_init_that_has_yet_to_begin_does_not_hold_up_its_own_key() {
+    every_route(async |route| {
+        let rig = route.rig(Builder::new().max_concurrent_loads(1), Source::new());
+        let holder = hanging(&rig.cache, 0);
+        let unpolled = waiting(rig.cache.get_or_init(&1, unused()));
+        let (reader, began) = (start(rig.ask(1)).await, Instant::now());
+        drop(holder);
+        assert_eq!(reader.await, Ok((1, 1)));
+        assert!(began.elapsed() < secs(1), "{:?}", began.elapsed());
+        assert_eq!(unpolled.finish(), (1, 1));
+    });
+}
+
+#[test]
+fn a_waiter_whose_offer_a_newcomer_has_taken_shares_that_ones_outcome() {
+    let cache = manual();
+    let init = hanging(&cache, 1);
+    let passed = waiting(cache.get_or_try_init(&1, unused::<Result<_, &str>>()));
+    drop(init);
+    let newcomer = cache.get_or_try_init(&1, async { Err("down") });
+    assert_eq!(newcomer.now_or_never(), Some(Err("down".into())));
+    assert_eq!(passed.finish(), Err("down".into()));
+}
