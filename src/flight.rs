@@ -311,38 +311,39 @@ fn start<K: Key, V: Value>(
     if has_value && runner != Runner::Update {
         store.context.stats.add(Counter::Refreshes, 1);
     }
-    let mut flight = Flight {
-        id,
-        phase: if has_value {
-            Phase::Reloading
-        } else {
-            Phase::Loading
-        },
+    let phase = if has_value {
+        Phase::Reloading
+    } else {
+        Phase::Loading
+    };
+    let flight = Flight {
+        hash,
+        number: id.number,
+        phase,
         runner,
         began_vacant: held == Held::Nothing,
         job,
         audience: Audience::default(),
     };
-    note_start(store, &mut flight.audience.company, runner);
     flights.put(Keyed { key, flight });
+    if is_timed(store, runner) || store.tags.is_some() {
+        note_start(store, flights.get(id).expect(NOT_ENDED));
+    }
     (id, for_ticket)
 }
 
 /// Notes what a flight's waiters will need to know about when it began.
-#[inline]
-fn note_start<K, V>(store: &Store<K, V>, company: &mut Option<Box<Company>>, runner: Runner) {
-    #[inline(never)]
-    fn note<K, V>(store: &Store<K, V>, company: &mut Company, is_timed: bool) {
-        company.started_at = is_timed.then(tokio_now);
-        company.tag_mark = store.tags.as_ref().map(|it| it.invalidations.mark(false));
-    }
+#[inline(never)]
+fn note_start<K, V>(store: &Store<K, V>, flight: &mut Flight) {
+    flight.company().started_at = is_timed(store, flight.runner).then(tokio_now);
+    flight.company().tag_mark = store.tags.as_ref().map(|it| it.invalidations.mark(false));
+}
 
+/// Whether a flight's waiters stop waiting after a time.
+#[inline]
+fn is_timed<K, V>(store: &Store<K, V>, runner: Runner) -> bool {
     let settings = &store.context.settings;
-    let is_timed = settings.stale_if_slow.is_some()
-        || runner != Runner::Cache && settings.load_timeout.is_some();
-    if is_timed || store.tags.is_some() {
-        note(store, company.get_or_insert_default(), is_timed);
-    }
+    settings.stale_if_slow.is_some() || runner != Runner::Cache && settings.load_timeout.is_some()
 }
 
 #[inline]
@@ -434,14 +435,13 @@ impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
     /// Ends the flight, and returns its outcome for the caller who holds the ticket, which is then spent.
     #[inline(always)]
     pub(crate) fn finish(&mut self, answer: Answer<V>) -> Outcome<V> {
-        let outcome = land(
+        end(
             self.store.borrow(),
             self.id,
             self.job.take(),
             answer,
             Heard::ByCaller,
-        );
-        outcome.unwrap_or(Outcome::Abandoned)
+        )
     }
 
     /// Runs code as part of the flight's job.
@@ -486,7 +486,7 @@ impl<K: Key, V: Value> Ticket<K, V> {
             return;
         }
         let (job, heard) = (self.job.take(), Heard::by_waiters(self.is_quiet));
-        land(&self.store, self.id, job, answer, heard);
+        end(&self.store, self.id, job, answer, heard);
     }
 
     /// The way for the caller who started the flight to wait for it.
@@ -594,16 +594,15 @@ impl Heard {
     }
 }
 
-/// Stores the answer, unless a write has come between, and removes the flight in the same step. It then
-/// tells the waiters, and returns the outcome if that is [`Heard::ByCaller`].
-#[inline(never)]
-fn land<K: Key, V: Value>(
+/// Makes an answer into the outcome for the waiters and the value for the cache, and lands them.
+#[inline(always)]
+fn end<K: Key, V: Value>(
     store: &Arc<Store<K, V>>,
     id: FlightId,
     job: Option<Job>,
     answer: Answer<V>,
     heard: Heard,
-) -> Option<Outcome<V>> {
+) -> Outcome<V> {
     let (mut outcome, mut new) = match answer {
         Ok(Some(mut loaded)) => match catch(|| loaded.value.clone()) {
             Ok(copy) => {
@@ -615,6 +614,20 @@ fn land<K: Key, V: Value>(
         Ok(None) => (Outcome::NotFound, None),
         Err(error) => (Outcome::Failed(error), None),
     };
+    land(store, (id, job), &mut outcome, &mut new, heard);
+    outcome
+}
+
+/// Stores the value, unless a write has come between, and removes the flight in the same step. It then
+/// tells the waiters, who take `outcome` away unless it is to be [`Heard::ByCaller`].
+#[inline(never)]
+fn land<K: Key, V: Value>(
+    store: &Arc<Store<K, V>>,
+    (id, job): (FlightId, Option<Job>),
+    outcome: &mut Outcome<V>,
+    new: &mut Option<Loaded<V>>,
+    heard: Heard,
+) {
     let (mut key, mut aftermath) = (None, None);
     // If the user's clock panics, it is asked again where a panic becomes the outcome.
     let now = catch(|| store.time_of_write()).unwrap_or(NEVER);
@@ -633,8 +646,7 @@ fn land<K: Key, V: Value>(
         // Most flights have no company, and are alone in their segment.
         if company.is_some() || !locked.state.flights.is_empty() {
             let ending = (id, phase, flight.runner);
-            aftermath =
-                Aftermath::plan(&locked, borrowed_key, ending, company.as_deref(), &outcome);
+            aftermath = Aftermath::plan(&locked, borrowed_key, ending, company.as_deref(), outcome);
         }
 
         let mut is_stored = false;
@@ -646,37 +658,34 @@ fn land<K: Key, V: Value>(
                 is_vacant: flight.began_vacant && phase == Phase::Loading,
                 tag_mark: company.as_ref().and_then(|it| it.tag_mark.as_ref()),
             });
-            match catch(|| locked.store_if(id.hash, &mut key, &mut new, condition)) {
-                Ok(Stored::TagInvalidated) => outcome = outcome.invalidated(),
+            match catch(|| locked.store_if(id.hash, &mut key, new, condition)) {
+                Ok(Stored::TagInvalidated) => outcome.invalidate(),
                 Ok(stored) => is_stored = stored == Stored::Yes,
-                Err(panic) => {
-                    locked.drop_later(std::mem::replace(&mut outcome, Outcome::Failed(panic)))
-                }
+                Err(panic) => locked.drop_later(std::mem::replace(outcome, Outcome::Failed(panic))),
             }
         }
-        if let Outcome::Failed(error) = &outcome
+        if let Outcome::Failed(error) = outcome
             && let Some(expired) = note_failure(&mut locked, &mut key, (id.hash, phase), error)
         {
-            outcome = Outcome::Fallback(expired, error.clone());
+            *outcome = Outcome::Fallback(expired, error.clone());
         }
         if let Some(aftermath) = &mut aftermath {
-            aftermath.prepare(store, &mut locked, company, (&outcome, is_stored));
+            aftermath.prepare(store, &mut locked, company, (outcome, is_stored));
         }
     }
 
     // What was not stored is dropped now. A panic in its destructor must not strand the waiters.
     if new.is_some() || key.is_some() {
-        store.discard(new);
+        store.discard(new.take());
         store.discard(key);
     }
     if let Some(aftermath) = aftermath {
-        aftermath.carry_out(store, &outcome);
+        aftermath.carry_out(store, outcome);
     }
     let is_success = matches!(outcome, Outcome::Found(_));
-    if audience.is_empty() && is_success && heard == Heard::ByCaller {
-        return Some(outcome);
+    if !(audience.is_empty() && is_success && heard == Heard::ByCaller) {
+        announce(store, outcome, audience, (phase, heard));
     }
-    announce(store, outcome, audience, (phase, heard))
 }
 
 /// Backs off from a key whose load has failed. Returns its expired value, if that may be served.
@@ -755,7 +764,7 @@ impl<K: Key> Aftermath<K> {
         let probe = locked.store.keys.probe_hashed(key, id.hash);
         let is_rival = |other: &Flight| match other.runner {
             Runner::Caller | Runner::Offered(_) => true,
-            Runner::Cache => runner == Runner::Caller && other.id.number > id.number,
+            Runner::Cache => runner == Runner::Caller && other.number > id.number,
             Runner::Update => false,
         };
         let settings = &locked.store.context.settings;
@@ -773,7 +782,7 @@ impl<K: Key> Aftermath<K> {
             if has_news_for_rivals {
                 locked.state.flights.for_each_with(id.hash, |other| {
                     let is_it = is_rival(&other.flight) && probe.matches(&other.key);
-                    rivals.extend(is_it.then_some(other.flight.id));
+                    rivals.extend(is_it.then_some(other.flight.id()));
                 });
             }
             if may_be_refused && company.is_some_and(Company::has_standbys) {
@@ -837,14 +846,14 @@ impl<K: Key> Aftermath<K> {
 #[inline(never)]
 fn announce<K, V: Value>(
     store: &Store<K, V>,
-    outcome: Outcome<V>,
+    outcome: &mut Outcome<V>,
     audience: Audience,
     (phase, heard): (Phase, Heard),
-) -> Option<Outcome<V>> {
+) {
     let warn = |error: &Error, message| log_failure(store.label(), error, message);
     // A load that ends because its cache is gone has not failed.
     let mut is_logged = heard == Heard::InTheLog || store.context.shutdown.is_closed();
-    match &outcome {
+    match &*outcome {
         _ if is_logged => {}
         Outcome::Fallback(_, error) => warn(error, "a load failed, so an expired value is served"),
         // Its caller has it, and nothing about it can be shown.
@@ -855,20 +864,20 @@ fn announce<K, V: Value>(
         }
         _ => {}
     }
-    if heard == Heard::ByCaller {
-        let copy = match audience.is_listening() {
-            true => copy_of(&outcome),
-            false => Outcome::Abandoned,
-        };
-        store.discard(audience.tell(copy.into_parcel()));
-        return Some(outcome);
-    }
-    let unheard = audience.tell(outcome.into_parcel())?;
-    if let Some(Outcome::<V>::Failed(error)) = unheard.downcast_ref().filter(|_| !is_logged) {
+    let theirs = match heard {
+        Heard::ByCaller if audience.is_listening() => copy_of(outcome),
+        // There is nobody to open it, but the waitlist is still to be closed.
+        Heard::ByCaller => Outcome::Abandoned,
+        _ => std::mem::replace(outcome, Outcome::Abandoned),
+    };
+    let unheard = audience.tell(theirs.into_parcel());
+    if let Some(Outcome::<V>::Failed(error)) = unheard.as_ref().and_then(|it| it.downcast_ref())
+        && !is_logged
+        && heard != Heard::ByCaller
+    {
         warn(error, "a load failed after its callers had left");
     }
-    store.discard(Some(unheard));
-    None
+    store.discard(unheard);
 }
 
 fn log_failure(cache: &str, error: &Error, message: &str) {
@@ -893,8 +902,14 @@ fn lose<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId) {
         offer(store, id);
     } else {
         drop(state);
-        let shutdown = Err(Error::new(ErrorKind::Shutdown));
-        land(store, id, None, shutdown, Heard::ByWaitersIfAny);
+        let shutdown = &mut Outcome::Failed(Error::new(ErrorKind::Shutdown));
+        land(
+            store,
+            (id, None),
+            shutdown,
+            &mut None,
+            Heard::ByWaitersIfAny,
+        );
     }
 }
 
@@ -939,7 +954,7 @@ fn step_aside<K: Key, V: Value>(store: &Store<K, V>, id: FlightId) {
 }
 
 fn begin_grace<K: Key, V: Value>(store: &Arc<Store<K, V>>, flight: &mut Flight) {
-    let (context, weak, id) = (&store.context, Arc::downgrade(store), flight.id);
+    let (context, weak, id) = (&store.context, Arc::downgrade(store), flight.id());
     let remind = move |ticks: u32| {
         if let Some(store) = weak.upgrade().filter(|_| ticks > 0) {
             // The number doubles, since a stream that is not polled may hold many of the waiters.
@@ -976,7 +991,7 @@ fn assume<K, V>(store: &Store<K, V>, flight: &mut Flight, reader: &Reader) -> Jo
     flight.reassign(job.clone());
     flight.runner = runner_for(store, reader);
     flight.company().grace = None;
-    note_start(store, &mut flight.audience.company, flight.runner);
+    note_start(store, flight);
     job
 }
 

@@ -53,12 +53,12 @@ impl<V> Outcome<V> {
         self
     }
 
-    /// The same outcome, for a value whose tag was invalidated while it loaded.
-    pub(crate) fn invalidated(self) -> Self {
-        match self {
+    /// Notes that one of the value's tags was invalidated while it loaded.
+    pub(crate) fn invalidate(&mut self) {
+        *self = match std::mem::replace(self, Self::NotFound) {
             Self::Found(value) => Self::Invalidated(value),
             other => other,
-        }
+        };
     }
 
     /// For reads, which accept a fallback.

@@ -43,7 +43,7 @@ impl Scan {
                     .flights
                     .iter()
                     .filter(|it| it.flight.phase != Phase::Detached);
-                attached.for_each(|it| self.hashes.push(it.flight.id.hash));
+                attached.for_each(|it| self.hashes.push(it.flight.hash));
             }
             drop(state);
             self.drop_repeats(covered);

@@ -22,14 +22,14 @@ impl<K> Keyed<K> {
     /// Whether it is not detached, and its key has this hash.
     #[inline]
     fn is_attached_to(&self, hash: KeyHash) -> bool {
-        self.flight.id.hash == hash && self.flight.phase != Phase::Detached
+        self.flight.hash == hash && self.flight.phase != Phase::Detached
     }
 
     #[inline]
     fn filed_under(&self) -> u64 {
         match self.flight.phase {
-            Phase::Detached => self.flight.id.detached_hash(),
-            _ => self.flight.id.hash.wide(),
+            Phase::Detached => self.flight.id().detached_hash(),
+            _ => self.flight.hash.wide(),
         }
     }
 }
@@ -93,7 +93,7 @@ impl<K> Flights<K> {
     #[inline(always)]
     pub(crate) fn take(&mut self, id: FlightId) -> Option<Keyed<K>> {
         match &self.first {
-            Some(keyed) if keyed.flight.id == id => self.first.take(),
+            Some(keyed) if keyed.flight.id() == id => self.first.take(),
             _ => self.take_from_table(id),
         }
     }
@@ -116,7 +116,7 @@ impl<K> Flights<K> {
         if self
             .first
             .as_ref()
-            .is_some_and(|keyed| keyed.flight.id == id)
+            .is_some_and(|keyed| keyed.flight.id() == id)
         {
             return self.first.as_mut().map(|it| &mut it.flight);
         }
@@ -124,7 +124,7 @@ impl<K> Flights<K> {
     }
 
     pub(crate) fn key_of(&self, id: FlightId) -> Option<&K> {
-        let first = self.first.as_ref().filter(|it| it.flight.id == id);
+        let first = self.first.as_ref().filter(|it| it.flight.id() == id);
         Some(
             &first
                 .or_else(|| self.others.get_bucket(self.bucket_of(id)?))?
@@ -134,7 +134,10 @@ impl<K> Flights<K> {
 
     #[inline(never)]
     fn bucket_of(&self, id: FlightId) -> Option<usize> {
-        let under = |hash| self.others.find_bucket_index(hash, |it| it.flight.id == id);
+        let under = |hash| {
+            self.others
+                .find_bucket_index(hash, |it| it.flight.id() == id)
+        };
         under(id.hash.wide()).or_else(|| under(id.detached_hash()))
     }
 
@@ -169,7 +172,7 @@ impl<K> Flights<K> {
             first
                 .or_else(|| self.others.find(hash.wide(), is_it))?
                 .flight
-                .id,
+                .id(),
         )
     }
 
@@ -229,7 +232,7 @@ impl<K> Flights<K> {
         let (first, others) = (self.first.take(), std::mem::take(&mut self.others));
         self.updates = 0;
         for keyed in first.into_iter().chain(others) {
-            let owner = match is_leaving(keyed.flight.id.hash) {
+            let owner = match is_leaving(keyed.flight.hash) {
                 true => &mut *other,
                 false => &mut *self,
             };

@@ -562,7 +562,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         let flights = &mut self.state.flights;
         flights.detach_if(probe, &|other| match condition {
             Condition::Loaded(it) => {
-                other.phase == Phase::Superseded && other.id.number < it.id.number
+                other.phase == Phase::Superseded && other.number < it.id.number
             }
             _ => condition.is_write() || other.phase == Phase::Superseded,
         });

@@ -22,9 +22,7 @@ use crate::runtime::Reminder;
 use crate::settings::Settings;
 
 /// Names a flight, even after it has moved to another segment.
-/// It is packed so that a flight fits in a cache line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(Rust, packed(4))]
 pub(crate) struct FlightId {
     pub hash: KeyHash,
     /// Of two flights of one key, the one that began later has the higher number.
@@ -96,7 +94,9 @@ impl OpenTo {
 
 /// A key that is being loaded, but for the key itself.
 pub(crate) struct Flight {
-    pub id: FlightId,
+    /// The parts of its id are kept apart, so that with a small key it fits in a cache line.
+    pub hash: KeyHash,
+    pub number: u64,
     pub phase: Phase,
     pub runner: Runner,
     /// The key had no entry when it began. While it is `Loading`, nothing can give the key one.
@@ -187,6 +187,12 @@ pub(crate) struct Delivery {
 }
 
 impl Flight {
+    #[inline]
+    pub(crate) fn id(&self) -> FlightId {
+        let (hash, number) = (self.hash, self.number);
+        FlightId { hash, number }
+    }
+
     pub(crate) fn company(&mut self) -> &mut Company {
         self.audience.company.get_or_insert_default()
     }

@@ -34,11 +34,16 @@ impl<K: Key, V: Value> Store<K, V> {
             }
             for Keyed { key, flight } in state.flights.iter() {
                 let probe = self.keys.probe(key);
-                assert_eq!(probe.hash, flight.id.hash, "the hash of a flight");
+                assert_eq!(probe.hash, flight.hash, "the hash of a flight");
                 assert!(state.range.contains(probe.hash));
                 let is_joinable = flight.phase != Phase::Detached && flight.is_joinable();
                 let found = state.flights.joinable(&probe);
-                assert_eq!(found == Some(flight.id), is_joinable, "{:?}", flight.phase);
+                assert_eq!(
+                    found == Some(flight.id()),
+                    is_joinable,
+                    "{:?}",
+                    flight.phase
+                );
                 if flight.phase == Phase::Loading && flight.runner != Runner::Update {
                     let is_live = |it| self.live_value(&state.entries, it, self.now()).is_some();
                     let entry = state.entries.find(&probe);
