@@ -114,7 +114,9 @@ where
     V: Value,
     Q: Eq + ToOwned<Owned = K> + ?Sized,
 {
-    let claim = catch(
+    // The rarer results are set aside here, which lets the usual one stay in registers.
+    let mut known = None;
+    let request = catch(
         #[inline(always)]
         || {
             let is_read = reader.kind != ReadKind::Refresh;
@@ -122,14 +124,16 @@ where
                 && (store.has_read_hooks || store.lifetimes.of_absence > 0)
                 && let Some(outcome) = hit_after_all(store, probe, reader)
             {
-                return Claim::Follow(Pending::Ready(outcome));
+                known = Some(Claim::Follow(Pending::Ready(outcome)));
+                return None;
             }
             let (id, job) = {
                 let mut locked = store.lock_near(store.segments.of(probe.hash), probe.hash);
                 locked.prefetch_for_admission(probe.hash);
                 let entry = (locked.entries()).find_by(probe.hash, |key| probe.matches(key));
                 if !is_read || entry.is_some() || locked.state.flights.joinable(probe).is_some() {
-                    return claim_known_key(store, locked, probe, reader, has_queued);
+                    known = Some(claim_known_key(store, locked, probe, reader, has_queued));
+                    return None;
                 }
                 reader.count(&store.context.stats, Counter::Misses);
                 let (key, runner) = (probe.key.to_owned(), runner_for(store, reader));
@@ -137,10 +141,14 @@ where
             };
             let ticket = Ticket::new(store, id, job, false);
             let (key, old) = (probe.key.to_owned(), None);
-            Claim::Lead(Request { key, old, ticket })
+            Some(Request { key, old, ticket })
         },
     );
-    claim.unwrap_or_else(|panic| Claim::Follow(Pending::Ready(Outcome::Failed(panic))))
+    match request {
+        Ok(Some(request)) => Claim::Lead(request),
+        Ok(None) => known.expect("it was set aside"),
+        Err(panic) => Claim::Follow(Pending::Ready(Outcome::Failed(panic))),
+    }
 }
 
 /// [`claim`] for a call that reads one key. All but `get` share this one copy of its code.
@@ -399,8 +407,11 @@ pub(crate) struct Ticket<K, V, S: Borrow<Arc<Store<K, V>>> = Arc<Store<K, V>>> {
     on_drop: fn(&Arc<Store<K, V>>, FlightId),
     /// Where the answer goes first, if others must have it before the waiters do.
     #[cfg(feature = "redis")]
-    pub detour: Option<tokio::sync::oneshot::Sender<(Ticket<K, V>, Answer<V>)>>,
+    pub detour: Option<Detour<K, V>>,
 }
+
+#[cfg(feature = "redis")]
+type Detour<K, V> = tokio::sync::oneshot::Sender<(Ticket<K, V>, Answer<V>)>;
 
 impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
     #[inline]
@@ -450,9 +461,9 @@ impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
         Job::lend(&mut self.job, code)
     }
 
-    /// The same ticket, with another kind of handle to its store.
+    /// Moves the duty to a ticket with another kind of handle to the store. This one is then spent.
     #[inline]
-    pub(crate) fn with_store<T: Borrow<Arc<Store<K, V>>>>(mut self, store: T) -> Ticket<K, V, T> {
+    fn with_store<T: Borrow<Arc<Store<K, V>>>>(&mut self, store: T) -> Ticket<K, V, T> {
         Ticket {
             store,
             id: self.id,
@@ -465,9 +476,9 @@ impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
         }
     }
 
-    /// A ticket that can leave its caller.
+    /// Moves the duty to a ticket that can leave its caller.
     #[inline]
-    pub(crate) fn into_owned(self) -> Ticket<K, V> {
+    pub(crate) fn hand_over(&mut self) -> Ticket<K, V> {
         let store = self.store.borrow().clone();
         self.with_store(store)
     }
@@ -551,11 +562,11 @@ impl<K, V, S: Borrow<Arc<Store<K, V>>>> Drop for Ticket<K, V, S> {
 impl<K: Key, V: Value> Request<K, V, BorrowedStore<'_, K, V>> {
     /// A request that can leave its caller.
     #[inline]
-    pub(crate) fn into_owned(self) -> Request<K, V> {
+    pub(crate) fn into_owned(mut self) -> Request<K, V> {
         Request {
             key: self.key,
             old: self.old,
-            ticket: self.ticket.into_owned(),
+            ticket: self.ticket.hand_over(),
         }
     }
 }
@@ -563,7 +574,7 @@ impl<K: Key, V: Value> Request<K, V, BorrowedStore<'_, K, V>> {
 impl<K: Key, V: Value> Request<K, V> {
     /// The request in the form that [`claim`] gives.
     pub(crate) fn borrowing(
-        self,
+        mut self,
         store: &Arc<Store<K, V>>,
     ) -> Request<K, V, BorrowedStore<'_, K, V>> {
         Request {
@@ -829,7 +840,7 @@ impl<K: Key> Aftermath<K> {
     }
 
     #[cold]
-    fn carry_out<V: Value>(self: Box<Self>, store: &Arc<Store<K, V>>, outcome: &Outcome<V>) {
+    fn carry_out<V: Value>(self, store: &Arc<Store<K, V>>, outcome: &Outcome<V>) {
         store.discard(self.spare_key);
         if let Some((standby, id)) = self.successor
             && standby.offer.send(id).is_err()

@@ -284,7 +284,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
-    /// Hashes keys with `hasher` in place of [`DefaultHashBuilder`](crate::DefaultHashBuilder).
+    /// Hashes keys with `hasher` in place of [`DefaultHashBuilder`].
     pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H>
     where
         H: BuildHasher + Clone + Send + Sync + 'static,

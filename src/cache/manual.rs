@@ -33,7 +33,7 @@ use crate::util::log::log_warning;
 use crate::write::{Change, KeyQueues, Writes};
 
 /// A cache with no loader of its own, made by [`build_manual`](crate::CacheBuilder::build_manual).
-/// An [`AsyncLoadingCache`] has all these methods too.
+/// An [`AsyncLoadingCache`](crate::AsyncLoadingCache) has all these methods too.
 ///
 /// Clones are cheap, and share one cache. Dropping the last frees every value without telling the
 /// listeners, and cancels the loads that are still running.
@@ -111,7 +111,7 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`AsyncLoadingCache::get`]. It can be `NotFound` if this call joins another's load, or
+    /// As for [`AsyncLoadingCache::get`](crate::AsyncLoadingCache::get). It can be `NotFound` if this call joins another's load, or
     /// if the cache [remembers](crate::CacheBuilder::cache_not_found_for) that the key is absent.
     ///
     /// # Cancellation
@@ -160,7 +160,7 @@ where
     ///
     /// # Errors
     ///
-    /// As for [`AsyncLoadingCache::get_all`].
+    /// As for [`AsyncLoadingCache::get_all`](crate::AsyncLoadingCache::get_all).
     ///
     /// # Cancellation
     ///

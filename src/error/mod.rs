@@ -23,6 +23,8 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 /// The broad reason for an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
+// Results hide their tags in this. As a byte, it would have each of them copied a few bytes at a time.
+#[repr(usize)]
 pub enum ErrorKind {
     /// The source has no such key.
     NotFound,

@@ -11,7 +11,7 @@
 //!   cache passes neither, so main holds on to a part of the loop.
 //! - **The share** of probation adapts to the workload: see [`share`](super::share).
 //!
-//! With `miss_cost`, entries move between the same parts, but are judged by [`cost`](super::cost).
+//! With `miss_cost`, entries move between the same parts, but are judged by [`cost`].
 //!
 //! The size bound belongs to the whole cache and can change, so the evictor is not told of it. Every
 //! size here is a fraction of what it now holds.
@@ -199,13 +199,17 @@ impl Evictor {
         (weight > 0 && standing.region() != Pinned).then_some(arrival)
     }
 
+    /// Makes sure that an arrival's queue has room for it. It comes before [`enqueue`](Self::enqueue).
+    #[inline(always)]
+    pub(crate) fn reserve(&mut self, arrival: &Arrival, residents: &mut dyn Residents) {
+        self.queues[arrival.region as usize].reserve(residents);
+    }
+
     /// Puts an entry that has just entered the table in its queue.
     #[inline(always)]
-    pub(crate) fn enqueue(&mut self, link: Link, arrival: Arrival, residents: &mut dyn Residents) {
+    pub(crate) fn enqueue(&mut self, link: Link, arrival: Arrival, standing: &mut Standing) {
         self.weights.set(link.bucket, arrival.weight);
         let queue = &mut self.queues[arrival.region as usize];
-        queue.reserve(residents);
-        let standing = residents.of(link);
         standing.usage = arrival.usage;
         match arrival.is_first_out {
             true => queue.push_front(link, arrival.weight, standing),
@@ -691,7 +695,8 @@ impl Evictor {
         history.last_used = self.now().wrapping_sub(history.idle_at(donor.now()));
         let size = (donor.weight_of(old), donor.cost_of(old));
         let arrival = Arrival::new(size, standing.region(), Usage::new(history, hits));
-        self.enqueue(link, arrival, residents);
+        self.reserve(&arrival, residents);
+        self.enqueue(link, arrival, residents.of(link));
     }
 }
 

@@ -12,6 +12,7 @@ use std::task::Poll;
 use futures::future::{Either, select};
 use tokio::time::Instant;
 use tracing::level_filters::LevelFilter;
+use tracing::span::Entered;
 use tracing::{Level, Span};
 
 use super::blocking::set_cutoff;
@@ -228,7 +229,7 @@ impl Call {
             let is_timed = context.stats.is_enabled();
             self.started_at = Some(if is_timed { context.timeline.now() } else { 0 });
         }
-        let _entered = self.span().map(enter);
+        let _entered = self.enter_span();
         code()
     }
 
@@ -304,8 +305,13 @@ impl Call {
     }
 
     #[inline(always)]
+    pub(super) fn enter_span(&self) -> Option<Entered<'_>> {
+        enter(self.span()?)
+    }
+
+    #[inline(always)]
     pub(super) fn in_span<T>(&self, code: impl FnOnce() -> T) -> T {
-        let _entered = self.span().map(enter);
+        let _entered = self.enter_span();
         code()
     }
 }

@@ -56,6 +56,9 @@ pub(super) trait BulkLoader<K, V>: Send + Sync {
     fn hold_back(&self, driver: &Arc<Driver<K, V>>, miss: Request<K, V>) -> Option<Request<K, V>>;
 }
 
+/// The result of a `get`, or else what it has to wait for.
+pub(crate) type ReadSoFar<'a, V> = Result<Result<Option<V>, Error>, Reading<'a, V>>;
+
 /// A `get` that has to wait.
 pub(crate) struct Reading<'a, V> {
     outcome: Either<Waiter<V>, BoxFuture<'a, Outcome<V>>>,
@@ -77,10 +80,13 @@ pub(super) enum Source<K, V> {
     /// The cache's own loader.
     Loader,
     /// The future that the closure of `get_with` or `get_all_with` has made. It can run only once.
-    Given(Box<dyn FnOnce(Vec<Request<K, V>>) -> Option<Attempt<K, V>> + Send>),
+    Given(Prepare<K, V>),
     /// The `init` of the caller who awaits the driver.
     Caller,
 }
+
+/// Readies one call for the requests that the shared tier has left.
+type Prepare<K, V> = Box<dyn FnOnce(Vec<Request<K, V>>) -> Option<Attempt<K, V>> + Send>;
 
 impl<K, V> Source<K, V> {
     fn runs_once(&self) -> bool {
@@ -178,47 +184,42 @@ impl<K, V> Driver<K, V> {
 impl<K: Key, V: Value> Driver<K, V> {
     // ---- A miss of one key ----
 
-    /// The rest of `get` after [`Store::hit`]: its result, or else what to wait for. It is never inlined,
-    /// so that a hit stays small.
+    /// The rest of `get` after [`Store::hit`]. It is never inlined, so that a hit stays small.
     #[inline(never)]
-    pub(crate) fn read<Q>(
-        self: &Arc<Self>,
-        probe: &Probe<'_, K, Q>,
-    ) -> Result<Result<Option<V>, Error>, Reading<'_, V>>
+    pub(crate) fn read<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> ReadSoFar<'_, V>
     where
         K: Borrow<Q>,
         Q: Eq + ToOwned<Owned = K> + ?Sized,
     {
-        let stats = &self.store.context.stats;
-        let outcome = match self.claim_and_load(probe) {
-            Pending::Ready(outcome) => return Ok(outcome.counted(stats).into_optional()),
-            Pending::Waiting(waiter) => Either::Left(waiter),
-            pending => Either::Right(self.finish_read(pending, Purpose::Miss)),
-        };
-        Err(Reading { outcome, stats })
-    }
-
-    #[inline(always)]
-    fn claim_and_load<Q>(self: &Arc<Self>, probe: &Probe<'_, K, Q>) -> Pending<K, V>
-    where
-        K: Borrow<Q>,
-        Q: Eq + ToOwned<Owned = K> + ?Sized,
-    {
-        let mut bell = self.store.context.alarm.reload_bell();
-        let (key, ticket) = match claim(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
-            Claim::Follow(pending) => return pending,
+        let context = &self.store.context;
+        let mut bell = context.alarm.reload_bell();
+        let (key, mut ticket) = match claim(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
+            Claim::Follow(pending) => return self.follow(pending),
             Claim::Lead(request) => (request.key, request.ticket),
         };
         match &self.loader {
             Some(Loader::Single(loader)) if self.has_short_cut() => {
                 let work = || Work::for_key(&self.store, key, |key| fetch(loader, key, None));
-                self.short_cut(ticket, work)
+                let ready =
+                    |outcome: Outcome<V>| Ok(outcome.counted(&context.stats).into_optional());
+                self.short_cut(&mut ticket, work, ready, |pending| self.follow(pending))
             }
             _ => {
-                let (old, ticket) = (None, ticket.into_owned());
-                self.lead_in_window(Request { key, old, ticket })
+                let (old, ticket) = (None, ticket.hand_over());
+                self.follow(self.lead_in_window(Request { key, old, ticket }))
             }
         }
+    }
+
+    #[inline(never)]
+    fn follow(self: &Arc<Self>, pending: Pending<K, V>) -> ReadSoFar<'_, V> {
+        let stats = &self.store.context.stats;
+        let outcome = match pending {
+            Pending::Ready(outcome) => return Ok(outcome.counted(stats).into_optional()),
+            Pending::Waiting(waiter) => Either::Left(waiter),
+            pending => Either::Right(self.finish_read(pending, Purpose::Miss)),
+        };
+        Err(Reading { outcome, stats })
     }
 
     /// The rest of a read that has to wait for more than one flight's outcome.
@@ -285,9 +286,9 @@ impl<K: Key, V: Value> Driver<K, V> {
             Err(panic) => return Pending::Ready(ticket.finish(Err(panic))),
         };
         if self.has_short_cut() {
-            return self.short_cut(ticket, || work);
+            return self.short_cut(&mut ticket, || work, Pending::Ready, |pending| pending);
         }
-        let ticket = ticket.into_owned();
+        let ticket = ticket.hand_over();
         let (pending, order) = (
             ticket.pending(),
             Order::new(&self.store.context, Purpose::Miss),
@@ -307,11 +308,13 @@ impl<K: Key, V: Value> Driver<K, V> {
 
     /// Polls a loader once, and leaves it to the driver only if it is not ready.
     #[inline(always)]
-    fn short_cut(
+    fn short_cut<T>(
         self: &Arc<Self>,
-        mut ticket: Ticket<K, V, BorrowedStore<'_, K, V>>,
+        ticket: &mut Ticket<K, V, BorrowedStore<'_, K, V>>,
         make_work: impl FnOnce() -> Work<K, V>,
-    ) -> Pending<K, V> {
+        if_ready: impl FnOnce(Outcome<V>) -> T,
+        if_pending: impl FnOnce(Pending<K, V>) -> T,
+    ) -> T {
         let (store, context) = (&*self.store, &self.store.context);
         let (mut call, mut work) = (Call::new(context, Purpose::Miss), None);
         let cx = &mut Context::from_waker(Waker::noop());
@@ -319,12 +322,13 @@ impl<K: Key, V: Value> Driver<K, V> {
         match call.poll(context, poll) {
             Poll::Pending => {
                 let work = work.expect("only a future can be pending");
-                self.go_on_in_task(call, work, ticket.into_owned())
+                if_pending(self.go_on_in_task(call, work, ticket.hand_over()))
             }
             Poll::Ready(answer) => {
                 call.drop_loader(work);
                 call.end(context, failure_of(&answer));
-                Pending::Ready(call.in_span(|| ticket.finish(answer)))
+                let _entered = call.enter_span();
+                if_ready(ticket.finish(answer))
             }
         }
     }

@@ -236,7 +236,7 @@ impl<'a, K: Key, V: Value> Run<'a, K, V> {
         #[cfg(feature = "redis")]
         if ticket.detour.is_some() {
             // The flight ends only once the tier has the answer.
-            let (ticket, answer) = (ticket.into_owned(), answer(result.clone()));
+            let (ticket, answer) = (ticket.hand_over(), answer(result.clone()));
             let ended = ticket.waiter();
             ticket.answer(answer);
             return Soon::Later(Box::pin(async move {

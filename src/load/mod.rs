@@ -10,7 +10,7 @@
 //! | [`init`] | loads that run in their caller |
 //! | [`bulk`], [`batch`], [`window`] | many keys in one call |
 //! | [`refresh`] | the reloads that stale reads have queued |
-//! | [`loader`], [`blocking`] | the traits that users implement, and their adapters |
+//! | [`loader`], [`mod@blocking`] | the traits that users implement, and their adapters |
 
 mod batch;
 mod blocking;

@@ -69,6 +69,12 @@ impl<K, V> Entry<K, V> {
     }
 
     #[inline]
+    fn standing_mut(&mut self) -> &mut Standing {
+        let (Body::Value(_, standing) | Body::Negative(_, standing)) = &mut self.body;
+        standing
+    }
+
+    #[inline]
     pub(crate) fn into_parts(self) -> (K, Option<V>) {
         match self.body {
             Body::Value(value, _) => (self.key, Some(value)),
@@ -80,9 +86,7 @@ impl<K, V> Entry<K, V> {
 impl<K, V> Residents for HashTable<Entry<K, V>> {
     #[inline]
     fn standing(&mut self, bucket: Bucket) -> Option<&mut Standing> {
-        let (Body::Value(_, standing) | Body::Negative(_, standing)) =
-            &mut self.get_bucket_mut(bucket as usize)?.body;
-        Some(standing)
+        Some(self.get_bucket_mut(bucket as usize)?.standing_mut())
     }
 }
 
@@ -288,7 +292,8 @@ impl<K, V> Entries<K, V> {
             let entry = self.take(old);
             let hash = self.evictor.link_of(entry.standing()).hash;
             let new = &mut *segments[owner(hash)];
-            let bucket = new.insert(hash, entry).bucket;
+            new.negatives += u32::from(entry.value().is_none());
+            let (bucket, _) = insert(&mut new.table, hash, entry);
             new_buckets[old as usize] = bucket;
             (new.details).adopt(bucket, &mut self.details, old, earlier_arrivals);
             new.has_own_times = new.details.has_own_times;
@@ -301,18 +306,12 @@ impl<K, V> Entries<K, V> {
     /// Adds an entry whose key has none, to a table that is not full.
     #[inline(always)]
     pub(super) fn add(&mut self, hash: KeyHash, entry: Entry<K, V>, arrival: Arrival) -> Bucket {
-        let link = self.insert(hash, entry);
-        self.evictor.enqueue(link, arrival, &mut self.table);
-        link.bucket
-    }
-
-    #[inline(always)]
-    fn insert(&mut self, hash: KeyHash, entry: Entry<K, V>) -> Link {
+        self.evictor.reserve(&arrival, &mut self.table);
         self.negatives += u32::from(entry.value().is_none());
-        let never_grows = |_: &_| unreachable!("the table has room");
-        let inserted = self.table.insert_unique(hash.wide(), entry, never_grows);
-        let bucket = inserted.bucket_index() as Bucket;
-        Link { hash, bucket }
+        let (bucket, standing) = insert(&mut self.table, hash, entry);
+        self.evictor
+            .enqueue(Link { hash, bucket }, arrival, standing);
+        bucket
     }
 
     /// Takes an entry out of the table and its queue. Only one that `was_evicted` leaves a ghost.
@@ -329,6 +328,21 @@ impl<K, V> Entries<K, V> {
         let found = self.table.get_bucket_entry(bucket as usize);
         found.ok().expect(IN_USE).remove().0
     }
+}
+
+/// Puts an entry in a table that is not full.
+#[inline(always)]
+fn insert<K, V>(
+    table: &mut HashTable<Entry<K, V>>,
+    hash: KeyHash,
+    entry: Entry<K, V>,
+) -> (Bucket, &mut Standing) {
+    let never_grows = |_: &_| unreachable!("the table has room");
+    let inserted = table.insert_unique(hash.wide(), entry, never_grows);
+    (
+        inserted.bucket_index() as Bucket,
+        inserted.into_mut().standing_mut(),
+    )
 }
 
 /// Moves the entries of one or two segments to new tables and queues that fit them. `owner` says which of

@@ -226,7 +226,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     // ---- Reading ----
 
     /// The exact read. It removes a dead entry. For a stale one it queues a reload, and then sets
-    /// `has_queued`, so that the caller rings the [bell](crate::runtime::ReloadBell).
+    /// `has_queued`, so that the caller rings the alarm's bell.
     pub(crate) fn read<Q>(
         &mut self,
         probe: &Probe<'_, K, Q>,

@@ -220,7 +220,8 @@ impl KeyCache {
 
     fn add(&mut self, key: u64, arrival: Arrival) {
         let link = self.place(key, Standing::unqueued());
-        self.evictor.enqueue(link, arrival, &mut self.table);
+        self.evictor.reserve(&arrival, &mut self.table);
+        (self.evictor).enqueue(link, arrival, self.table.standing(link.bucket).unwrap());
     }
 
     fn place(&mut self, key: u64, standing: Standing) -> Link {
