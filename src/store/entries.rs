@@ -32,8 +32,8 @@ pub(crate) struct Entry<K, V> {
 /// There are two variants, each with the standing, so that the compiler can hide the variant in it.
 pub(crate) enum Body<V> {
     Value(V, Standing),
-    /// An absence or a failure.
-    Negative(Kind, Standing),
+    /// An absence, or if `written_at` is odd a failure. A field for that would make many entries larger.
+    Negative(Standing),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +45,33 @@ pub(crate) enum Kind {
     Failure,
 }
 
+impl Kind {
+    /// The `written_at` of an entry of this kind whose life starts at `time`. It is at most 1 ns earlier.
+    pub(super) fn written_at(self, time: Nanos) -> Nanos {
+        match self {
+            Self::Value => time,
+            Self::Absence => time & !1,
+            Self::Failure => time.saturating_sub(1) | 1,
+        }
+    }
+}
+
 impl<K, V> Entry<K, V> {
+    /// An entry that is in no queue yet.
+    #[inline(always)]
+    pub(super) fn new(key: K, value: Option<V>, birth: Birth) -> Self {
+        let body = match value {
+            Some(value) => Body::Value(value, Standing::unqueued()),
+            None => Body::Negative(Standing::unqueued()),
+        };
+        let written_at = birth.written_at;
+        Self {
+            key,
+            written_at,
+            body,
+        }
+    }
+
     #[inline]
     pub(crate) fn value(&self) -> Option<&V> {
         match &self.body {
@@ -58,19 +84,20 @@ impl<K, V> Entry<K, V> {
     pub(crate) fn kind(&self) -> Kind {
         match self.body {
             Body::Value(..) => Kind::Value,
-            Body::Negative(kind, _) => kind,
+            Body::Negative(_) if self.written_at % 2 == 1 => Kind::Failure,
+            Body::Negative(_) => Kind::Absence,
         }
     }
 
     #[inline]
     pub(crate) fn standing(&self) -> &Standing {
-        let (Body::Value(_, standing) | Body::Negative(_, standing)) = &self.body;
+        let (Body::Value(_, standing) | Body::Negative(standing)) = &self.body;
         standing
     }
 
     #[inline]
     fn standing_mut(&mut self) -> &mut Standing {
-        let (Body::Value(_, standing) | Body::Negative(_, standing)) = &mut self.body;
+        let (Body::Value(_, standing) | Body::Negative(standing)) = &mut self.body;
         standing
     }
 
@@ -387,7 +414,9 @@ mod tests {
     use super::*;
 
     #[test]
+    #[cfg(target_pointer_width = "64")]
     fn an_entry_of_two_words_is_half_a_cache_line() {
         assert_eq!(size_of::<Entry<u64, u64>>(), 32);
+        assert_eq!(size_of::<Entry<u64, std::sync::Arc<u64>>>(), 32);
     }
 }

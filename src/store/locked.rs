@@ -24,7 +24,7 @@ use super::waiters::{FlightId, Phase};
 use super::{Moment, SCAN_PERIOD, Status, Store};
 use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::error::catch;
-use crate::eviction::{Arrival, Evictor, Link, Standing};
+use crate::eviction::{Arrival, Evictor, Link};
 use crate::expiry::sweep_time;
 use crate::key::{Key, KeyHash, Probe, Value};
 use crate::util::column::Bucket;
@@ -434,7 +434,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             (None, Some(_)) => Kind::Failure,
             (None, None) => Kind::Absence,
         };
-        draft.birth.written_at = now.saturating_sub(annotations.map_or(0, |it| it.age));
+        let start = now.saturating_sub(annotations.map_or(0, |it| it.age));
+        draft.birth.written_at = draft.birth.kind.written_at(start);
         let times = new.map_or(OwnTimes::NONE, |new| {
             self.own_times((probe.key, &new.value), draft, condition)
         });
@@ -622,14 +623,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         if entries.is_full() {
             entries.renew_table();
         }
-        let entry = Entry {
-            key,
-            written_at: draft.birth.written_at,
-            body: match value {
-                Some(value) => Body::Value(value, Standing::unqueued()),
-                None => Body::Negative(draft.birth.kind, Standing::unqueued()),
-            },
-        };
+        let entry = Entry::new(key, value, draft.birth);
         let bucket = entries.add(hash, entry, arrival);
         if is_new_table {
             self.segment.update_hint(&entries.table);
@@ -850,15 +844,26 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     /// Checks one block of entries, if any is due.
     #[cold]
     pub(crate) fn expire_block(&mut self) {
-        let (now, lifetimes, mut failures) = (self.now(), &self.store.lifetimes, Vec::new());
-        for bucket in self.state.entries.timers.take_due(now).unwrap_or_default() {
-            if self.entries().get(bucket).is_some() {
-                match self.entries().removal_time(bucket, lifetimes) {
-                    time if time > now => self.state.entries.timers.schedule(bucket, time),
-                    _ => failures.extend(self.remove_dead(bucket, RemovalCause::Expired)),
+        let (store, now, mut failures) = (self.store, self.now(), Vec::new());
+        let Some(block) = self.state.entries.timers.take_due(now) else {
+            return;
+        };
+        (block.clone().step_by(2)).for_each(|bucket| self.segment.prefetch_entry(bucket));
+        let (mut next_due, is_plain) = (NEVER, !store.has_extras && !self.entries().has_own_times);
+        for bucket in block.clone() {
+            let removal_time = match self.entries().get(bucket) {
+                Some(entry) if is_plain && entry.value().is_some() => {
+                    entry.written_at.saturating_add(store.kept_for)
                 }
+                Some(_) => self.entries().removal_time(bucket, &store.lifetimes),
+                None => NEVER,
+            };
+            match removal_time > now {
+                true => next_due = next_due.min(removal_time),
+                false => failures.extend(self.remove_dead(bucket, RemovalCause::Expired)),
             }
         }
+        self.state.entries.timers.schedule(block.start, next_due);
         // Adding an entry can renumber the buckets, so this comes last.
         for (key, hash, failure) in failures {
             self.add_failure(key, hash, failure);

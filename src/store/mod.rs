@@ -388,7 +388,7 @@ impl<K: Key, V: Value> Store<K, V> {
                 Ok(self.serve(entries, bucket, value, now))
             }
             Body::Value(..) => Err(NoHit::Unsure),
-            Body::Negative(Kind::Absence, standing) if is_live() => {
+            Body::Negative(standing) if entry.kind() == Kind::Absence && is_live() => {
                 entries.evictor.touch(standing);
                 Err(NoHit::Absence)
             }
