@@ -79,8 +79,8 @@
 #![warn(unreachable_pub)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// The layers, from the top down. A module imports only from the groups below its own, except in the
-// last group, whose small modules also use each other.
+// The layers, from the top down. A module imports only from the groups below its own. In the last
+// group one may also use another, but never both ways.
 mod builder;
 
 mod cache;

@@ -5,7 +5,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | [`driver`] | a miss of one key, the short cut, and the one `async fn` that runs every load |
+//! | [`driver`] | a miss of one key, the short cut, and the one `async fn` that runs every other load |
 //! | [`call`] | what surrounds one call of a source: its permit, job, span and statistics |
 //! | [`init`] | loads that run in their caller |
 //! | [`bulk`], [`batch`], [`window`] | many keys in one call |

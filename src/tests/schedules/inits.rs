@@ -5,8 +5,9 @@ use std::panic::AssertUnwindSafe;
 
 use futures::FutureExt;
 
-use super::explore::{begin, coin, explore};
+use super::explore::{begin, coin, explore, settle};
 use super::rig::{MINUTE, Rig, WRITTEN};
+use crate::tests::shuttle::fire_timers;
 use crate::{CacheBuilder, ErrorKind};
 
 /// With or without a limit on loads, whose one permit has to follow the flight.
@@ -126,5 +127,27 @@ fn a_waiter_with_no_closure_left_and_no_loader_fails_alone() {
                 .is_none_or(|error| error.kind() == ErrorKind::Load)
         );
         assert_eq!(other.unwrap(), 1);
+    });
+}
+
+#[test]
+fn an_offer_that_lies_untaken_passes_on_whenever_its_grace_ends() {
+    explore(async || {
+        let rig = rig();
+        let runner = begin(rig.cache.get_or_init(&1, pending()));
+        let unpolled = begin(rig.cache.get_or_init(&1, pending()));
+        let behind = begin(rig.init(1));
+        let let_time_pass = || {
+            while !rig.cache.contains_key(&1) {
+                settle();
+                fire_timers();
+            }
+        };
+        let (_, value, _) = race!(drop(runner), behind.await.unwrap(), let_time_pass());
+        assert_eq!((value, unpolled.await, rig.call_count()), (1, 1, 1));
+        // The timer ends at its first tick with nothing to do.
+        settle();
+        fire_timers();
+        rig.finish();
     });
 }

@@ -139,6 +139,7 @@ impl Model<'_> {
             && !self.entries.panics(value)
         {
             self.entries.store(key, Some(value), Origin::Loader);
+            self.overtake(key, self.flights.len());
         }
     }
 }

@@ -15,7 +15,7 @@ pub(super) enum Phase {
     Reloading,
     /// `invalidate_if` ran meanwhile, so it counts only while its entry lives.
     ReloadingIfKept,
-    /// A newer flight has started, so it counts only if the key has no value by its end.
+    /// A newer flight has started, so it counts only for a value, and until a newer one is stored.
     Superseded,
     Detached,
 }
@@ -134,7 +134,7 @@ impl Model<'_> {
         let counts = match phase {
             Phase::Loading | Phase::Reloading => true,
             Phase::ReloadingIfKept => has_value,
-            Phase::Superseded => value.is_some() && !has_value,
+            Phase::Superseded => value.is_some(),
             Phase::Detached => false,
         };
         if counts {
@@ -145,15 +145,21 @@ impl Model<'_> {
                 self.note_change(key);
             }
             self.entries.store(key, value, Origin::Loader);
-            for other in self.flights.iter_mut().filter(|f| f.is_attached_to(key)) {
-                other.phase = match other.phase {
-                    Phase::Superseded => Phase::Detached,
-                    Phase::Loading => Phase::Reloading,
-                    phase => phase,
-                };
-            }
+            self.overtake(key, id);
         }
         Ok(Outcome::Answered(value))
+    }
+
+    /// A value has been stored that is newer than those of the flights before `id`.
+    pub(super) fn overtake(&mut self, key: Key, id: FlightId) {
+        let flights = self.flights.iter_mut().enumerate();
+        for (other_id, other) in flights.filter(|(_, f)| f.is_attached_to(key)) {
+            other.phase = match other.phase {
+                Phase::Superseded if other_id < id => Phase::Detached,
+                Phase::Loading => Phase::Reloading,
+                phase => phase,
+            };
+        }
     }
 
     fn end_flight(&mut self, id: FlightId, outcome: Outcome) {
