@@ -5,9 +5,11 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use crate::clock::{Timeline, tokio_now};
+use crate::error::Error;
 use crate::runtime::{Alarm, Reminders, Shutdown, Spawner};
 use crate::settings::Settings;
 use crate::stats::Recorder;
+use crate::util::log::log_warning;
 
 /// A cache's settings, clock, statistics and runtime. Code that needs only these is not generic, so
 /// it is compiled once however many cache types a program has.
@@ -42,16 +44,19 @@ impl CacheContext {
         })
     }
 
+    /// Logs an error that has no caller to go to.
+    #[cold]
+    pub(crate) fn warn(&self, error: &Error, message: &str) {
+        log_warning!(cache = self.settings.label(), %error, "{message}");
+    }
+
     /// Returns once `load_timeout` has passed since `asked_at`, and never if there is no timeout.
     pub(crate) async fn overdue(&self, asked_at: Option<Instant>) {
         match self.settings.load_timeout.zip(asked_at) {
             // Boxed, to keep the timer's size out of tasks that have none.
             Some((limit, since)) => {
-                Box::pin(
-                    self.spawner
-                        .sleep(limit.saturating_sub(tokio_now() - since)),
-                )
-                .await;
+                let left = limit.saturating_sub(tokio_now() - since);
+                Box::pin(self.spawner.sleep(left)).await;
             }
             None => std::future::pending().await,
         }
@@ -63,9 +68,9 @@ impl CacheContext {
     /// It is also called from destructors, so a recorder's panic is only logged.
     pub(crate) fn publish_metrics(&self, levels: crate::metrics::Levels) {
         let (cache, stats) = (self.settings.label(), self.stats.snapshot());
-        if let Err(error) = crate::error::catch(|| crate::metrics::publish(cache, &stats, &levels))
-        {
-            crate::util::log::log_warning!(cache, %error, "the metrics recorder panicked");
+        let publish = || crate::metrics::publish(cache, &stats, &levels);
+        if let Err(error) = crate::error::catch(publish) {
+            self.warn(&error, "the metrics recorder panicked");
         }
     }
 }

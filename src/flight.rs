@@ -50,10 +50,10 @@ use crate::stats::Counter;
 use crate::store::{
     Audience, Company, Condition, Delivery, Failure, Flight, FlightId, Keyed, Kind, Landing,
     Loaded, Locked, Meeting, NoHit, OldValue, OpenTo, Phase, Read, RemovalCause, Runner, Seat,
-    Standby, Status, Store, Stored, Terms,
+    Standby, Status, Store, Stored, Terms, earliest,
 };
 use crate::util::column::Bucket;
-use crate::util::log::log_warning;
+
 use crate::util::sync::interleave;
 
 /// What a source said about one key.
@@ -87,14 +87,8 @@ pub(crate) enum Pending<K, V> {
     Watching(BoxFuture<'static, Step<K, V>>),
 }
 
-/// How a [`Watcher`]'s wait ends.
-pub(crate) enum Step<K, V> {
-    Done(Outcome<V>),
-    /// It has fallen to the waiter to load the key.
-    Load(Request<K, V>),
-    /// It has claimed the key again.
-    Again(Pending<K, V>),
-}
+/// How a wait ends: with what is left to wait for, or with a key that it has fallen to the waiter to load.
+type Step<K, V> = Result<Pending<K, V>, Request<K, V>>;
 
 // ---- Claiming a key ----
 
@@ -131,23 +125,24 @@ where
                 let mut locked = store.lock_near(store.segments.of(probe.hash), probe.hash);
                 locked.prefetch_for_admission(probe.hash);
                 let entry = (locked.entries()).find_by(probe.hash, |key| probe.matches(key));
-                if !is_read || entry.is_some() || locked.state.flights.joinable(probe).is_some() {
+                let flight = locked.state.flights.find(probe, &|_| true);
+                if !is_read || entry.is_some() || flight.is_some() {
                     known = Some(claim_known_key(store, locked, probe, reader, has_queued));
                     return None;
                 }
                 reader.count(&store.context.stats, Counter::Misses);
                 let (key, runner) = (probe.key.to_owned(), runner_for(store, reader));
-                start(&mut locked, key, probe.hash, Held::Nothing, runner)
+                start(&mut locked, (key, probe.hash), Phase::Loading, runner, true)
             };
             let ticket = Ticket::new(store, id, job, false);
             let (key, old) = (probe.key.to_owned(), None);
             Some(Request { key, old, ticket })
         },
     );
-    match request {
-        Ok(Some(request)) => Claim::Lead(request),
-        Ok(None) => known.expect("it was set aside"),
-        Err(panic) => Claim::Follow(Pending::Ready(Outcome::Failed(panic))),
+    match (known, request) {
+        (Some(claim), _) => claim,
+        (None, Ok(request)) => Claim::Lead(request.expect("nothing was set aside")),
+        (None, Err(panic)) => Claim::Follow(Pending::Ready(Outcome::Failed(panic))),
     }
 }
 
@@ -264,30 +259,17 @@ pub(crate) fn start_reload<K: Key, V: Value>(
     locked: &mut Locked<'_, K, V>,
     bucket: Bucket,
 ) -> Request<K, V> {
-    let (entry, hash) = (
-        locked.entries().at(bucket),
+    let key = locked.entries().at(bucket).key.clone();
+    let (hash, old) = (
         locked.entries().link(bucket).hash,
-    );
-    let (key, for_flight, old) = (
-        entry.key.clone(),
-        entry.key.clone(),
         old_value(locked, bucket),
     );
-    let (id, job) = start_beside(locked, for_flight, hash, true, Runner::Cache);
+    let (id, job) = start_beside(locked, key.clone(), hash, true, Runner::Cache);
     let ticket = Ticket::new(store.clone(), id, job, false);
     Request { key, old, ticket }
 }
 
-/// What the cache holds for a key whose flight is starting.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Held {
-    Nothing,
-    /// Perhaps an entry, but no live value.
-    Unusable,
-    Value,
-}
-
-/// Like [`start`], for a key that may have an entry.
+/// Like [`start`], for a key that may have an entry or other flights.
 #[inline(never)]
 pub(crate) fn start_beside<K: Key, V: Value>(
     locked: &mut Locked<'_, K, V>,
@@ -296,40 +278,31 @@ pub(crate) fn start_beside<K: Key, V: Value>(
     has_value: bool,
     runner: Runner,
 ) -> (FlightId, Job) {
-    let held = if has_value {
-        Held::Value
-    } else {
-        Held::Unusable
-    };
-    start(locked, key, hash, held, runner)
+    if !has_value {
+        return start(locked, (key, hash), Phase::Loading, runner, false);
+    } else if runner != Runner::Update {
+        locked.store.context.stats.add(Counter::Refreshes, 1);
+    }
+    start(locked, (key, hash), Phase::Reloading, runner, false)
 }
 
 /// Files a new flight. Unless it is for an update, the key must have none that a reader could join.
 #[inline(always)]
 fn start<K: Key, V: Value>(
     locked: &mut Locked<'_, K, V>,
-    key: K,
-    hash: KeyHash,
-    held: Held,
+    (key, hash): (K, KeyHash),
+    phase: Phase,
     runner: Runner,
+    began_vacant: bool,
 ) -> (FlightId, Job) {
     let (store, flights) = (locked.store, &mut locked.state.flights);
-    let (id, [job, for_ticket], has_value) =
-        (flights.next_id(hash), Job::fresh(), held == Held::Value);
-    if has_value && runner != Runner::Update {
-        store.context.stats.add(Counter::Refreshes, 1);
-    }
-    let phase = if has_value {
-        Phase::Reloading
-    } else {
-        Phase::Loading
-    };
+    let (id, [job, for_ticket]) = (flights.next_id(hash), Job::fresh());
     let flight = Flight {
         hash,
         number: id.number,
         phase,
         runner,
-        began_vacant: held == Held::Nothing,
+        began_vacant,
         job,
         audience: Audience::default(),
     };
@@ -401,8 +374,7 @@ pub(crate) struct Ticket<K, V, S: Borrow<Arc<Store<K, V>>> = Arc<Store<K, V>>> {
     job: Option<Job>,
     /// Whether the key has an expired value, which `stale_if_slow` may serve meanwhile.
     has_fallback: bool,
-    /// Another key of the same call has had this failure, so it is not logged again.
-    pub is_quiet: bool,
+    pub heard: Heard,
     /// This is [`lose`]. As a pointer it spares `Drop` the bounds, which would spread to public types.
     on_drop: fn(&Arc<Store<K, V>>, FlightId),
     /// Where the answer goes first, if others must have it before the waiters do.
@@ -421,7 +393,7 @@ impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
             id,
             job: Some(job),
             has_fallback,
-            is_quiet: false,
+            heard: Heard::ByWaitersIfAny,
             on_drop: lose,
             #[cfg(feature = "redis")]
             detour: None,
@@ -446,13 +418,8 @@ impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
     /// Ends the flight, and returns its outcome for the caller who holds the ticket, which is then spent.
     #[inline(always)]
     pub(crate) fn finish(&mut self, answer: Answer<V>) -> Outcome<V> {
-        end(
-            self.store.borrow(),
-            self.id,
-            self.job.take(),
-            answer,
-            Heard::ByCaller,
-        )
+        let (store, job) = (self.store.borrow(), self.job.take());
+        end(store, (self.id, job), answer, Heard::ByCaller)
     }
 
     /// Runs code as part of the flight's job.
@@ -469,7 +436,7 @@ impl<K: Key, V: Value, S: Borrow<Arc<Store<K, V>>>> Ticket<K, V, S> {
             id: self.id,
             job: self.job.take(),
             has_fallback: self.has_fallback,
-            is_quiet: self.is_quiet,
+            heard: self.heard,
             on_drop: self.on_drop,
             #[cfg(feature = "redis")]
             detour: self.detour.take(),
@@ -496,8 +463,7 @@ impl<K: Key, V: Value> Ticket<K, V> {
             }
             return;
         }
-        let (job, heard) = (self.job.take(), Heard::by_waiters(self.is_quiet));
-        end(&self.store, self.id, job, answer, heard);
+        end(&self.store, (self.id, self.job.take()), answer, self.heard);
     }
 
     /// The way for the caller who started the flight to wait for it.
@@ -589,28 +555,18 @@ impl<K: Key, V: Value> Request<K, V> {
 
 /// Who is sure to learn of a failure. If that is nobody, it is logged.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Heard {
+pub(crate) enum Heard {
     ByCaller,
     ByWaitersIfAny,
     /// It has been logged already, for another key.
     InTheLog,
 }
 
-impl Heard {
-    fn by_waiters(is_logged: bool) -> Self {
-        match is_logged {
-            true => Self::InTheLog,
-            false => Self::ByWaitersIfAny,
-        }
-    }
-}
-
 /// Makes an answer into the outcome for the waiters and the value for the cache, and lands them.
 #[inline(always)]
 fn end<K: Key, V: Value>(
     store: &Arc<Store<K, V>>,
-    id: FlightId,
-    job: Option<Job>,
+    flight: (FlightId, Option<Job>),
     answer: Answer<V>,
     heard: Heard,
 ) -> Outcome<V> {
@@ -625,7 +581,7 @@ fn end<K: Key, V: Value>(
         Ok(None) => (Outcome::NotFound, None),
         Err(error) => (Outcome::Failed(error), None),
     };
-    land(store, (id, job), &mut outcome, &mut new, heard);
+    land(store, flight, &mut outcome, &mut new, heard);
     outcome
 }
 
@@ -647,15 +603,13 @@ fn land<K: Key, V: Value>(
     // would do the same, but only after copying all that goes with the lock.
     {
         let mut locked = store.lock_near(store.segments.of(id.hash), id.hash);
-        let Keyed {
-            key: own_key,
-            flight,
-        } = locked.state.flights.take(id).expect(NOT_ENDED);
+        let Keyed { key: own, flight } = locked.state.flights.take(id).expect(NOT_ENDED);
         (phase, audience) = (flight.phase, flight.audience);
-        let (borrowed_key, company) = (&*key.insert(own_key), &mut audience.company);
+        let (borrowed_key, company) = (&*key.insert(own), &mut audience.company);
         Job::recycle(flight.job, job);
-        // Most flights have no company, and are alone in their segment.
-        if company.is_some() || !locked.state.flights.is_empty() {
+        // Most flights have no company, and no other flight of their key.
+        let is_vacant = flight.began_vacant && phase == Phase::Loading;
+        if company.is_some() || !is_vacant && !locked.state.flights.is_empty() {
             let ending = (id, phase, flight.runner);
             aftermath = Aftermath::plan(&locked, borrowed_key, ending, company.as_deref(), outcome);
         }
@@ -666,7 +620,7 @@ fn land<K: Key, V: Value>(
             let condition = Condition::Loaded(&Landing {
                 id,
                 phase,
-                is_vacant: flight.began_vacant && phase == Phase::Loading,
+                is_vacant,
                 tag_mark: company.as_ref().and_then(|it| it.tag_mark.as_ref()),
             });
             match catch(|| locked.store_if(id.hash, &mut key, new, condition)) {
@@ -694,8 +648,10 @@ fn land<K: Key, V: Value>(
         aftermath.carry_out(store, outcome);
     }
     let is_success = matches!(outcome, Outcome::Found(_));
-    if !(audience.is_empty() && is_success && heard == Heard::ByCaller) {
-        announce(store, outcome, audience, (phase, heard));
+    match audience.is_empty() && is_success && heard == Heard::ByCaller {
+        // It holds nothing, and this spares a call to find that out.
+        true => std::mem::forget(audience),
+        false => announce(store, outcome, audience, (phase, heard)),
     }
 }
 
@@ -743,7 +699,7 @@ fn note_failure<K: Key, V: Value>(
                 if let Some(bucket) = bucket {
                     locked.remove(bucket, RemovalCause::Replaced);
                 }
-                locked.add_failure(key.take()?, hash, failure);
+                locked.add_failure((key.take()?, hash, failure));
             }
         }
     }
@@ -791,10 +747,9 @@ impl<K: Key> Aftermath<K> {
         // A panic in `Eq` or `Clone` costs only this favour to the waiters.
         let _ = catch(|| {
             if has_news_for_rivals {
-                locked.state.flights.for_each_with(id.hash, |other| {
-                    let is_it = is_rival(&other.flight) && probe.matches(&other.key);
-                    rivals.extend(is_it.then_some(other.flight.id()));
-                });
+                let others = locked.state.flights.with_hash(id.hash);
+                let others = others.filter(|it| is_rival(&it.flight) && probe.matches(&it.key));
+                rivals.extend(others.map(|it| it.flight.id()));
             }
             if may_be_refused && company.is_some_and(Company::has_standbys) {
                 spare_key = Some(key.clone());
@@ -826,10 +781,8 @@ impl<K: Key> Aftermath<K> {
                 self.answered.push(rival.release(is_stored));
             }
         }
-        if self.spare_key.is_some()
-            && let Some(standby) = company
-                .as_mut()
-                .and_then(|it| it.standby_refusing(&|reader| reader.accepts(outcome)))
+        if let Some(company) = company.as_mut().filter(|_| self.spare_key.is_some())
+            && let Some(standby) = company.standby_refusing(&|reader| reader.accepts(outcome))
             && let Some(key) = self.spare_key.take()
         {
             let runner = Runner::Offered(OpenTo::Nobody);
@@ -861,7 +814,7 @@ fn announce<K, V: Value>(
     audience: Audience,
     (phase, heard): (Phase, Heard),
 ) {
-    let warn = |error: &Error, message| log_failure(store.label(), error, message);
+    let warn = |error: &Error, message| store.context.warn(error, message);
     // A load that ends because its cache is gone has not failed.
     let mut is_logged = heard == Heard::InTheLog || store.context.shutdown.is_closed();
     match &*outcome {
@@ -891,10 +844,6 @@ fn announce<K, V: Value>(
     store.discard(unheard);
 }
 
-fn log_failure(cache: &str, error: &Error, message: &str) {
-    log_warning!(cache, %error, "{message}");
-}
-
 #[inline(never)]
 fn copy_of<V: Value>(outcome: &Outcome<V>) -> Outcome<V> {
     catch(|| outcome.clone()).unwrap_or_else(Outcome::Failed)
@@ -914,13 +863,8 @@ fn lose<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId) {
     } else {
         drop(state);
         let shutdown = &mut Outcome::Failed(Error::new(ErrorKind::Shutdown));
-        land(
-            store,
-            (id, None),
-            shutdown,
-            &mut None,
-            Heard::ByWaitersIfAny,
-        );
+        let heard = Heard::ByWaitersIfAny;
+        land(store, (id, None), shutdown, &mut None, heard);
     }
 }
 
@@ -1086,22 +1030,17 @@ impl<K: Key, V: Value> Watcher<K, V> {
             ..self.reader.retrying()
         };
         loop {
-            let time = self
-                .terms
-                .overdue_at
-                .into_iter()
-                .chain(self.terms.slow_at)
-                .min();
+            let time = earliest(self.terms.overdue_at, self.terms.slow_at);
             let mut event = self.next_event(time).await;
             if let Event::Offered(id) = event {
                 if let Some(ticket) = take_offer(&self.store, id, &next) {
-                    return self.into_request(ticket);
+                    let (key, old) = (self.key, None);
+                    return Err(Request { key, old, ticket });
                 }
                 // Whoever took the flight may have ended it by now.
                 next.was_passed = true;
-                event = (&mut self.waiter)
-                    .now_or_never()
-                    .map_or(event, Event::Ended);
+                let ended = (&mut self.waiter).now_or_never();
+                event = ended.map_or(event, Event::Ended);
             }
             match event {
                 Event::Offered(_) => {}
@@ -1109,7 +1048,7 @@ impl<K: Key, V: Value> Watcher<K, V> {
                     next.may_be_late = false
                 }
                 Event::Ended(outcome) if self.reader.accepts(&outcome) => {
-                    return Step::Done(outcome);
+                    return Ok(Pending::Ready(outcome));
                 }
                 // Any flight after the one that has ended began after this waiter arrived.
                 Event::Ended(_) => next.may_be_late = false,
@@ -1117,14 +1056,19 @@ impl<K: Key, V: Value> Watcher<K, V> {
                     let probe = self.store.keys.probe_hashed(&self.key, self.hash);
                     let expired = || self.store.peek(&probe, Status::Lapsed, |it, _| it.clone());
                     if let Ok(Some(value)) = catch(expired) {
-                        return Step::Done(too_slow(value));
+                        return Ok(Pending::Ready(too_slow(value)));
                     }
                     self.terms.slow_at = None;
                     continue;
                 }
                 Event::TimeIsUp => {}
             }
-            return self.claim_again(&next);
+            drop((self.waiter, self.offer));
+            let probe = self.store.keys.probe_hashed(&self.key, self.hash);
+            return match claim_one(&self.store, &probe, &next) {
+                Claim::Lead(request) => Err(request.into_owned()),
+                Claim::Follow(pending) => Ok(pending),
+            };
         }
     }
 
@@ -1148,20 +1092,6 @@ impl<K: Key, V: Value> Watcher<K, V> {
             timer.unwrap_or(Poll::Pending).map(|()| Event::TimeIsUp)
         })
         .await
-    }
-
-    fn into_request(self, ticket: Ticket<K, V>) -> Step<K, V> {
-        let (key, old) = (self.key, None);
-        Step::Load(Request { key, old, ticket })
-    }
-
-    fn claim_again(self, reader: &Reader) -> Step<K, V> {
-        drop((self.waiter, self.offer));
-        let probe = self.store.keys.probe_hashed(&self.key, self.hash);
-        match claim_one(&self.store, &probe, reader) {
-            Claim::Lead(request) => Step::Load(request.into_owned()),
-            Claim::Follow(pending) => Step::Again(pending),
-        }
     }
 }
 
@@ -1211,11 +1141,7 @@ impl<K: Key, V: Value> Pending<K, V> {
             self = match self {
                 Self::Ready(outcome) => return Ok(outcome),
                 Self::Waiting(waiter) => return Ok(waiter.await),
-                Self::Watching(watcher) => match watcher.await {
-                    Step::Done(outcome) => return Ok(outcome),
-                    Step::Load(request) => return Err(request),
-                    Step::Again(pending) => pending,
-                },
+                Self::Watching(watcher) => watcher.await?,
             };
         }
     }

@@ -82,12 +82,12 @@ pub(crate) fn keys_matching<K: Key, V: Value>(
         for bucket in state.entries.buckets_with(hash) {
             keys.push(state.entries.at(bucket).key.clone());
         }
-        state.flights.for_each_with(hash, |Keyed { key, .. }| {
+        for Keyed { key, .. } in state.flights.with_hash(hash) {
             let probe = store.keys.probe_hashed(key, hash);
             if !keys.iter().any(|key| probe.matches(key)) {
                 keys.push(key.clone());
             }
-        });
+        }
         drop(state);
         for key in keys.iter().filter(|key| condition(key)) {
             store.invalidate(&store.keys.probe_hashed(key, hash));
@@ -204,15 +204,11 @@ fn dispose_of<K: Key, V: Value>(store: &Store<K, V>, old: Entries<K, V>, is_open
     // Values that had already expired or been abandoned are counted as evicted.
     let may_count = store.weak.is_some() || first_expiry <= now;
     let counts = may_count && is_open && store.context.stats.is_enabled();
-    for link in old
-        .evictor
-        .links()
-        .take_while(|_| counts || store.tags.is_some())
-    {
+    let needs_visit = counts || store.tags.is_some();
+    for link in old.evictor.links().take_while(|_| needs_visit) {
         if counts && old.at(link.bucket).value().is_some() {
-            let cause = store
-                .status(&old, link.bucket, now)
-                .true_cause(RemovalCause::Explicit);
+            let status = store.status(&old, link.bucket, now);
+            let cause = status.true_cause(RemovalCause::Explicit);
             store.count_removal(cause, old.evictor.weight_of(link.bucket));
         }
         if let Some((index, tags)) = store.tags.as_ref().zip(old.details.tags(link.bucket)) {

@@ -140,7 +140,7 @@ pub mod loader {
 /// Put this on an implementation of a loader or writer trait.
 pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
-pub use cache::{AsyncCache, AsyncLoadingCache, Iter, Policy};
+pub use cache::{AsyncCache, AsyncLoadingCache, Policy};
 pub use clock::{Clock, ManualClock};
 pub use config_error::ConfigError;
 /// Implement this to look a key up by its borrowed parts, with [`AsyncCache::get_equivalent`].
@@ -149,6 +149,7 @@ pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
 pub use expiry::Expiry;
 pub use hasher::DefaultHashBuilder;
 pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
+pub use scan::Iter;
 pub use snapshot::SavedEntry;
 pub use spec::CacheSpec;
 pub use stats::CacheStats;

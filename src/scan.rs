@@ -3,6 +3,10 @@
 //! A pass notes the hashes in one segment, and then looks each of them up. Buckets change as the cache
 //! is used, but hashes do not, so an entry that stays throughout is seen exactly once.
 
+use std::fmt;
+use std::hash::Hash;
+use std::iter::FusedIterator;
+
 use smallvec::SmallVec;
 
 use crate::clock::Nanos;
@@ -39,11 +43,9 @@ impl Scan {
             let state = store.segments.read_next(&mut self.cursor)?;
             self.note_entries(&state.entries.evictor);
             if self.includes_flights {
-                let attached = state
-                    .flights
-                    .iter()
-                    .filter(|it| it.flight.phase != Phase::Detached);
-                attached.for_each(|it| self.hashes.push(it.flight.hash));
+                let flights = state.flights.iter().map(|it| &it.flight);
+                let attached = flights.filter(|it| it.phase != Phase::Detached);
+                self.hashes.extend(attached.map(|it| it.hash));
             }
             drop(state);
             self.drop_repeats(covered);
@@ -81,4 +83,46 @@ pub(crate) fn copy_live<K: Clone, V: Clone, T>(
     }
     drop(state);
     copies
+}
+
+/// The iterator of [`AsyncCache::iter`](crate::AsyncCache::iter). It clones one entry at a time.
+#[must_use = "iterators are lazy"]
+pub struct Iter<'a, K, V> {
+    store: &'a Store<K, V>,
+    scan: Scan,
+    copied: Vec<(K, V, ())>,
+}
+
+impl<'a, K, V> Iter<'a, K, V> {
+    pub(crate) fn new(store: &'a Store<K, V>) -> Self {
+        Self {
+            store,
+            scan: Scan::default(),
+            copied: Vec::new(),
+        }
+    }
+}
+
+impl<K, V> Iterator for Iter<'_, K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    type Item = (K, V);
+
+    fn next(&mut self) -> Option<(K, V)> {
+        while self.copied.is_empty() {
+            let hash = self.scan.next_hash(self.store)?;
+            (self.copied).extend(copy_live(self.store, hash, |_, _, _| ()));
+        }
+        self.copied.pop().map(|(key, value, ())| (key, value))
+    }
+}
+
+impl<K, V> FusedIterator for Iter<'_, K, V> where Self: Iterator {}
+
+impl<K, V> fmt::Debug for Iter<'_, K, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").finish_non_exhaustive()
+    }
 }

@@ -6,62 +6,111 @@ use std::time::Duration;
 
 use crate::util::striped::Striped;
 
-/// A cache's counters at one moment. All are zero unless it was built with
-/// [`record_stats`](crate::CacheBuilder::record_stats).
-///
-/// Subtract an earlier snapshot to get what happened in between:
-///
-/// ```
-/// let cache = larder::CacheBuilder::new().record_stats().build_manual()?;
-/// cache.insert(1, "one");
-///
-/// let before = cache.stats();
-/// assert!(cache.get_if_present(&1).is_some());
-/// assert!(cache.get_if_present(&2).is_none());
-/// assert_eq!((cache.stats() - before).hit_rate(), 0.5);
-/// # Ok::<(), larder::ConfigError>(())
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub struct CacheStats {
-    /// Reads answered from memory. A remembered absence counts if it saves a load.
-    pub hits: u64,
-    /// Reads that were not hits.
-    pub misses: u64,
-    /// Misses that joined a load already in flight.
-    pub coalesced_waits: u64,
-    /// Loader calls that returned `Ok`, reloads included. A bulk call counts once.
-    pub load_successes: u64,
-    /// Loader calls that returned an error, panicked or timed out.
-    pub load_failures: u64,
-    /// Time spent in loader calls, not counting time in the queue.
-    pub total_load_time: Duration,
-    /// Reloads started for keys that had a value, in the background or by `refresh`.
-    pub refreshes: u64,
-    /// Values removed by the cache itself: for size, expiry or collection.
-    pub evictions: u64,
-    /// The weight of those values.
-    pub eviction_weight: u64,
-    /// Keys that the writer stored.
-    pub writes: u64,
-    /// Keys that the writer deleted.
-    pub deletes: u64,
-    /// Keys that the writer failed to store or delete.
-    pub write_failures: u64,
-    /// Time spent in writer calls.
-    pub total_write_time: Duration,
-    /// Misses and reloads that the shared tier answered, in place of the loader.
-    pub shared_hits: u64,
-    /// Calls to the shared tier that failed or timed out.
-    pub shared_errors: u64,
-    /// Loader calls that were not made, because the queue was at
-    /// [`max_queued_loads`](crate::CacheBuilder::max_queued_loads). They are not load failures.
-    pub loads_refused: u64,
-    /// Loader calls that were not made, because they timed out in the queue of
-    /// [`max_concurrent_loads`](crate::CacheBuilder::max_concurrent_loads). They are load failures too.
-    pub loads_passed_over: u64,
-    /// Reads answered with an expired value, because their load failed or was slow.
-    pub expired_served: u64,
+/// Each row gives a field of [`CacheStats`], and the [`Counter`] that is added up in it.
+macro_rules! statistics {
+    ($(#[$about:meta])* pub struct CacheStats { $($(#[doc = $doc:literal])* $field:ident: $type:ty = $counter:ident,)* }) => {
+        $(#[$about])*
+        pub struct CacheStats {
+            $($(#[doc = $doc])* pub $field: $type,)*
+        }
+
+        #[derive(Clone, Copy)]
+        pub(crate) enum Counter {
+            $($counter,)*
+        }
+
+        const COUNTERS: usize = [$(Counter::$counter),*].len();
+
+        /// The difference of two snapshots. No counter goes below zero.
+        impl Sub for CacheStats {
+            type Output = Self;
+
+            fn sub(self, earlier: Self) -> Self {
+                Self { $($field: self.$field.saturating_sub(earlier.$field),)* }
+            }
+        }
+
+        impl CacheStats {
+            fn from_totals(total: impl Fn(Counter) -> u64) -> Self {
+                Self { $($field: Total(total(Counter::$counter)).into(),)* }
+            }
+        }
+    };
+}
+
+statistics! {
+    /// A cache's counters at one moment. All are zero unless it was built with
+    /// [`record_stats`](crate::CacheBuilder::record_stats).
+    ///
+    /// Subtract an earlier snapshot to get what happened in between:
+    ///
+    /// ```
+    /// let cache = larder::CacheBuilder::new().record_stats().build_manual()?;
+    /// cache.insert(1, "one");
+    ///
+    /// let before = cache.stats();
+    /// assert!(cache.get_if_present(&1).is_some());
+    /// assert!(cache.get_if_present(&2).is_none());
+    /// assert_eq!((cache.stats() - before).hit_rate(), 0.5);
+    /// # Ok::<(), larder::ConfigError>(())
+    /// ```
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    #[non_exhaustive]
+    pub struct CacheStats {
+        /// Reads answered from memory. A remembered absence counts if it saves a load.
+        hits: u64 = Hits,
+        /// Reads that were not hits.
+        misses: u64 = Misses,
+        /// Misses that joined a load already in flight.
+        coalesced_waits: u64 = CoalescedWaits,
+        /// Loader calls that returned `Ok`, reloads included. A bulk call counts once.
+        load_successes: u64 = LoadSuccesses,
+        /// Loader calls that returned an error, panicked or timed out.
+        load_failures: u64 = LoadFailures,
+        /// Time spent in loader calls, not counting time in the queue.
+        total_load_time: Duration = LoadNanos,
+        /// Reloads started for keys that had a value, in the background or by `refresh`.
+        refreshes: u64 = Refreshes,
+        /// Values removed by the cache itself: for size, expiry or collection.
+        evictions: u64 = Evictions,
+        /// The weight of those values.
+        eviction_weight: u64 = EvictionWeight,
+        /// Keys that the writer stored.
+        writes: u64 = Writes,
+        /// Keys that the writer deleted.
+        deletes: u64 = Deletes,
+        /// Keys that the writer failed to store or delete.
+        write_failures: u64 = WriteFailures,
+        /// Time spent in writer calls.
+        total_write_time: Duration = WriteNanos,
+        /// Misses and reloads that the shared tier answered, in place of the loader.
+        shared_hits: u64 = SharedHits,
+        /// Calls to the shared tier that failed or timed out.
+        shared_errors: u64 = SharedErrors,
+        /// Loader calls that were not made, because the queue was at
+        /// [`max_queued_loads`](crate::CacheBuilder::max_queued_loads). They are not load failures.
+        loads_refused: u64 = LoadsRefused,
+        /// Loader calls that were not made, because they timed out in the queue of
+        /// [`max_concurrent_loads`](crate::CacheBuilder::max_concurrent_loads). They are load failures too.
+        loads_passed_over: u64 = LoadsPassedOver,
+        /// Reads answered with an expired value, because their load failed or was slow.
+        expired_served: u64 = ExpiredServed,
+    }
+}
+
+/// A count, or a time in nanoseconds.
+struct Total(u64);
+
+impl From<Total> for u64 {
+    fn from(total: Total) -> Self {
+        total.0
+    }
+}
+
+impl From<Total> for Duration {
+    fn from(total: Total) -> Self {
+        Self::from_nanos(total.0)
+    }
 }
 
 impl CacheStats {
@@ -81,60 +130,7 @@ impl CacheStats {
     }
 }
 
-/// The difference of two snapshots. No counter goes below zero.
-impl Sub for CacheStats {
-    type Output = Self;
-
-    fn sub(self, earlier: Self) -> Self {
-        macro_rules! difference {
-            ($($field:ident),*) => { Self { $($field: self.$field.saturating_sub(earlier.$field)),* } };
-        }
-        difference!(
-            hits,
-            misses,
-            coalesced_waits,
-            load_successes,
-            load_failures,
-            total_load_time,
-            refreshes,
-            evictions,
-            eviction_weight,
-            writes,
-            deletes,
-            write_failures,
-            total_write_time,
-            shared_hits,
-            shared_errors,
-            loads_refused,
-            loads_passed_over,
-            expired_served
-        )
-    }
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Counter {
-    Hits,
-    Misses,
-    CoalescedWaits,
-    LoadSuccesses,
-    LoadFailures,
-    LoadNanos,
-    Refreshes,
-    Evictions,
-    EvictionWeight,
-    Writes,
-    Deletes,
-    WriteFailures,
-    WriteNanos,
-    SharedHits,
-    SharedErrors,
-    LoadsRefused,
-    LoadsPassedOver,
-    ExpiredServed,
-}
-
-type Counters = [AtomicU64; Counter::ExpiredServed as usize + 1];
+type Counters = [AtomicU64; COUNTERS];
 
 /// The live counters, or nothing when statistics are off.
 pub(crate) struct Recorder(Option<Box<Recording>>);
@@ -174,32 +170,11 @@ impl Recorder {
     }
 
     pub(crate) fn snapshot(&self) -> CacheStats {
-        let total = |counter: Counter| {
+        CacheStats::from_totals(|counter| {
             let stripes = self.0.iter().flat_map(|recording| recording.stripes.iter());
-            stripes
-                .map(|stripe| stripe[counter as usize].load(Relaxed))
-                .fold(0, u64::saturating_add)
-        };
-        CacheStats {
-            hits: total(Counter::Hits),
-            misses: total(Counter::Misses),
-            coalesced_waits: total(Counter::CoalescedWaits),
-            load_successes: total(Counter::LoadSuccesses),
-            load_failures: total(Counter::LoadFailures),
-            total_load_time: Duration::from_nanos(total(Counter::LoadNanos)),
-            refreshes: total(Counter::Refreshes),
-            evictions: total(Counter::Evictions),
-            eviction_weight: total(Counter::EvictionWeight),
-            writes: total(Counter::Writes),
-            deletes: total(Counter::Deletes),
-            write_failures: total(Counter::WriteFailures),
-            total_write_time: Duration::from_nanos(total(Counter::WriteNanos)),
-            shared_hits: total(Counter::SharedHits),
-            shared_errors: total(Counter::SharedErrors),
-            loads_refused: total(Counter::LoadsRefused),
-            loads_passed_over: total(Counter::LoadsPassedOver),
-            expired_served: total(Counter::ExpiredServed),
-        }
+            let counts = stripes.map(|stripe| stripe[counter as usize].load(Relaxed));
+            counts.fold(0, u64::saturating_add)
+        })
     }
 }
 

@@ -8,7 +8,7 @@ use equivalent::Equivalent;
 use crate::flight::start_beside;
 use crate::key::{Key, Probe, Value};
 use crate::store::{
-    Condition, FlightId, Keyed, Landing, Loaded, Locked, Phase, Runner, Store, Stored,
+    Condition, FlightId, Flights, Keyed, Landing, Loaded, Locked, Phase, Runner, Store, Stored,
 };
 
 /// What an [`update`](crate::AsyncCache::update) does with its key. That method has an example.
@@ -72,10 +72,8 @@ fn copy_live<K: Key, V: Value, Q: Equivalent<K> + ?Sized>(
     let mut locked = store.lock(probe.hash);
     let bucket = locked.find_live(probe)?;
     let entries = &mut locked.state.entries;
-    Some((
-        entries.at(bucket).value()?.clone(),
-        entries.details.version(bucket),
-    ))
+    let value = entries.at(bucket).value()?.clone();
+    Some((value, entries.details.version(bucket)))
 }
 
 /// Locks the key's segment, if `version` is still that of its live value.
@@ -96,7 +94,6 @@ fn lock_if_unchanged<'a, K: Key, V: Value, Q: Equivalent<K> + ?Sized>(
 pub(crate) struct OpenUpdate<'a, K: Key, V: Value> {
     store: &'a Store<K, V>,
     id: FlightId,
-    is_applied: bool,
 }
 
 impl<'a, K: Key, V: Value> OpenUpdate<'a, K, V> {
@@ -108,43 +105,24 @@ impl<'a, K: Key, V: Value> OpenUpdate<'a, K, V> {
         old = (locked.find_live(probe)).and_then(|it| locked.entries().at(it).value().cloned());
         let (id, _) = start_beside(&mut locked, key, probe.hash, old.is_some(), Runner::Update);
         locked.state.flights.updates += 1;
-        let is_applied = false;
-        (
-            Self {
-                store,
-                id,
-                is_applied,
-            },
-            old,
-        )
+        (Self { store, id }, old)
     }
 
     /// Stores a value, or with `None` removes the key, unless another change has come between.
     /// Returns whether it did.
-    pub(crate) fn apply(mut self, mut new: Option<Loaded<V>>) -> bool {
-        let (store, hash, mut key);
-        (store, hash, self.is_applied) = (self.store, self.id.hash, true);
+    pub(crate) fn apply(self, mut new: Option<Loaded<V>>) -> bool {
+        let (store, id, hash, mut key) = (self.store, self.id, self.id.hash, None);
+        std::mem::forget(self);
         let mut locked = store.lock(hash);
-        locked.state.flights.updates -= 1;
-        let Some(Keyed {
-            key: own_key,
-            flight,
-        }) = locked.state.flights.take(self.id)
-        else {
-            return false;
-        };
-        key = None;
-        let probe = store.keys.probe_hashed(key.insert(own_key), hash);
+        let Keyed { key: own, flight } = take(&mut locked.state.flights, id);
+        let probe = store.keys.probe_hashed(key.insert(own), hash);
         if new.is_some() {
+            let company = flight.audience.company.as_ref();
             let condition = Condition::Updated(&Landing {
-                id: self.id,
+                id,
                 phase: flight.phase,
                 is_vacant: false,
-                tag_mark: flight
-                    .audience
-                    .company
-                    .as_ref()
-                    .and_then(|it| it.tag_mark.as_ref()),
+                tag_mark: company.and_then(|it| it.tag_mark.as_ref()),
             });
             return locked.store_if(hash, &mut key, &mut new, condition) == Stored::Yes;
         }
@@ -161,11 +139,15 @@ impl<'a, K: Key, V: Value> OpenUpdate<'a, K, V> {
 
 impl<K: Key, V: Value> Drop for OpenUpdate<'_, K, V> {
     fn drop(&mut self) {
-        if !self.is_applied {
-            let _flight;
-            let (_, mut state) = self.store.segments.write(self.id.hash);
-            state.flights.updates -= 1;
-            _flight = state.flights.take(self.id);
-        }
+        // Its key is dropped after the lock is released.
+        let _flight = take(
+            &mut self.store.segments.write(self.id.hash).1.flights,
+            self.id,
+        );
     }
+}
+
+fn take<K>(flights: &mut Flights<K>, id: FlightId) -> Keyed<K> {
+    flights.updates -= 1;
+    flights.take(id).expect("an open update has its flight")
 }

@@ -163,11 +163,7 @@ where
         (has_loader, is_bulk): (bool, bool),
         loader: &MakeLoader<'_, K, V>,
     ) -> Result<AsyncCache<K, V, S>, ConfigError> {
-        let Self {
-            settings,
-            parts,
-            hasher,
-        } = self;
+        let (settings, parts, hasher) = (self.settings, self.parts, self.hasher);
         let hooks = &parts.hooks;
         let given = Given {
             loader: has_loader,
@@ -289,12 +285,9 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     where
         H: BuildHasher + Clone + Send + Sync + 'static,
     {
-        let Self {
-            settings, parts, ..
-        } = self;
         CacheBuilder {
-            settings,
-            parts,
+            settings: self.settings,
+            parts: self.parts,
             hasher,
         }
     }
@@ -698,23 +691,16 @@ impl<K, V> From<CacheSpec> for CacheBuilder<K, V> {
 
 impl<K, V, S: Clone> Clone for CacheBuilder<K, V, S> {
     fn clone(&self) -> Self {
-        let Parts {
-            hooks,
-            writer,
-            tier,
-            clock,
-            runtime,
-            pressure,
-        } = &self.parts;
+        let parts = &self.parts;
         Self {
             settings: self.settings.clone(),
             parts: Parts {
-                hooks: hooks.clone(),
-                writer: writer.clone(),
-                tier: tier.clone(),
-                clock: clock.clone(),
-                runtime: runtime.clone(),
-                pressure: pressure.clone(),
+                hooks: parts.hooks.clone(),
+                writer: parts.writer.clone(),
+                tier: parts.tier.clone(),
+                clock: parts.clock.clone(),
+                runtime: parts.runtime.clone(),
+                pressure: parts.pressure.clone(),
             },
             hasher: self.hasher.clone(),
         }
@@ -724,14 +710,7 @@ impl<K, V, S: Clone> Clone for CacheBuilder<K, V, S> {
 /// Shows the options that are set, by their method names.
 impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Parts {
-            hooks,
-            writer,
-            tier,
-            clock,
-            runtime,
-            pressure,
-        } = &self.parts;
+        let (parts, hooks) = (&self.parts, &self.parts.hooks);
         let mut builder = f.debug_struct("CacheBuilder");
         self.settings.show(&mut builder);
         for (option, is_set) in [
@@ -741,11 +720,11 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
             ("expire_after", hooks.expiry.is_some()),
             ("removal_listener", hooks.listener.is_some()),
             ("async_removal_listener", hooks.async_listener.is_some()),
-            ("writer", writer.is_some()),
-            ("shared_tier", tier.is_some()),
-            ("clock", clock.is_some()),
-            ("runtime", runtime.is_some()),
-            ("memory_pressure", pressure.is_some()),
+            ("writer", parts.writer.is_some()),
+            ("shared_tier", parts.tier.is_some()),
+            ("clock", parts.clock.is_some()),
+            ("runtime", parts.runtime.is_some()),
+            ("memory_pressure", parts.pressure.is_some()),
         ] {
             if is_set {
                 builder.field(option, &format_args!(".."));

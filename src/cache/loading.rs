@@ -6,7 +6,6 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 
-use super::iter::Iter;
 use super::manual::{AsyncCache, collect_found};
 use crate::error::Error;
 use crate::flight::{Claim, claim_one};
@@ -14,6 +13,7 @@ use crate::hasher::DefaultHashBuilder;
 use crate::jobs::Purpose;
 use crate::load::bulk;
 use crate::outcome::{Outcome, ReadKind, Reader, required};
+use crate::scan::Iter;
 
 /// A cache that loads what it lacks, made by [`build`](crate::CacheBuilder::build) or
 /// [`build_bulk`](crate::CacheBuilder::build_bulk). It dereferences to [`AsyncCache`], which has the

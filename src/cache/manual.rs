@@ -12,7 +12,6 @@ use std::sync::{Arc, OnceLock};
 use equivalent::Equivalent;
 use futures::future::{FutureExt, TryFutureExt};
 
-use super::iter::Iter;
 use super::policy::Policy;
 use crate::error::{BatchWriteError, BoxError, Error, catch};
 use crate::flight::{Claim, claim_one};
@@ -24,6 +23,7 @@ use crate::load::bulk::{self, Outcomes};
 use crate::load::{Driver, init};
 use crate::maintenance::Maintenance;
 use crate::outcome::{Outcome, Reader};
+use crate::scan::Iter;
 use crate::shared_tier::Scope;
 use crate::snapshot::{self, SavedEntry};
 use crate::stats::CacheStats;

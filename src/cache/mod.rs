@@ -3,12 +3,10 @@
 //! A method that takes an iterator drains it before making its future, which is then `Send` whatever
 //! the iterator is. Nothing else happens until that future is polled.
 
-mod iter;
 mod loading;
 mod manual;
 mod policy;
 
-pub use iter::Iter;
 pub use loading::AsyncLoadingCache;
 pub use manual::AsyncCache;
 pub use policy::Policy;

@@ -637,9 +637,9 @@ impl Evictor {
         owner: &dyn Fn(KeyHash) -> usize,
     ) -> Vec<(Self, usize)> {
         let mut counts = vec![0; donors.len()];
-        links
-            .iter()
-            .for_each(|(_, link)| counts[owner(link.hash)] += 1);
+        for (_, link) in links {
+            counts[owner(link.hash)] += 1;
+        }
         let largest = donors.iter().rev().max_by_key(|donor| donor.len());
         let successor = |count| Some((largest?.successor(count), count));
         counts.into_iter().filter_map(successor).collect()
@@ -650,9 +650,7 @@ impl Evictor {
         let appraiser = self.appraiser.as_ref();
         Self {
             queues: [Probation, Main, Pinned].map(Queue::new),
-            ghosts: self
-                .ghosts
-                .fitted(entries.min(self.len() as usize * 2) as u32),
+            ghosts: (self.ghosts).fitted(entries.min(self.len() as usize * 2) as u32),
             weights: Column::default(),
             appraiser: appraiser.map(|it| Box::new(it.successor())),
             ..*self

@@ -72,11 +72,8 @@ impl Standing {
 
     #[inline]
     pub(super) fn region(&self) -> Region {
-        match self.place.get() >> REGION_SHIFT {
-            0 => Region::Probation,
-            1 => Region::Main,
-            _ => Region::Pinned,
-        }
+        use Region::{Main, Pinned, Probation};
+        [Probation, Main, Pinned, Pinned][(self.place.get() >> REGION_SHIFT) as usize]
     }
 
     #[inline]
@@ -119,10 +116,7 @@ impl Queue {
     /// The front, or for an empty queue any link.
     #[inline]
     pub(super) fn guess(&self) -> Link {
-        self.links
-            .get(self.index(self.head))
-            .copied()
-            .unwrap_or(HOLE)
+        *self.links.get(self.index(self.head)).unwrap_or(&HOLE)
     }
 
     /// The link of an entry that is in this queue.

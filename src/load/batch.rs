@@ -5,11 +5,11 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use crate::error::{BoxError, Error, ErrorKind, catch};
-use crate::flight::{Request, Ticket};
+use crate::flight::{Heard, Request, Ticket};
 use crate::jobs::Job;
 use crate::key::KeyIndex;
 use crate::store::{Condition, Moment, OldValue, Store};
-use crate::util::log::log_warning;
+
 use crate::util::sync::Mutex;
 
 /// The keys that an [`AsyncBulkCacheLoader`](crate::AsyncBulkCacheLoader) is asked for.
@@ -18,6 +18,8 @@ use crate::util::sync::Mutex;
 /// that counts.
 pub struct Batch<K, V> {
     pub(super) store: Arc<Store<K, V>>,
+    /// The job that the waiters of all its keys wait for.
+    pub(super) job: Job,
     keys: Vec<K>,
     old_values: Vec<Option<Box<OldValue<V>>>>,
     positions: KeyIndex,
@@ -41,9 +43,7 @@ where
     /// The cached value of a key that is being refreshed, or `None` for a first load.
     #[must_use]
     pub fn old_value(&self, key: &K) -> Option<&V> {
-        self.old_values[self.position(key)?]
-            .as_deref()
-            .map(|old| &**old)
+        Some(self.old_values[self.position(key)?].as_deref()?)
     }
 
     /// Answers a key. One that was not asked for is cached too, unless it has been written or
@@ -58,10 +58,7 @@ where
     /// Fails one key, with [`ErrorKind::Load`], and leaves the others as they are.
     pub fn fail(&self, key: &K, error: impl Into<BoxError>) {
         let error = Error::caused_by(ErrorKind::Load, error.into());
-        match self
-            .position(key)
-            .and_then(|position| self.take_ticket(position))
-        {
+        match self.position(key).and_then(|at| self.take_ticket(at)) {
             Some(ticket) => ticket.answer(Err(error)),
             None => self.warn(&error, "a bulk loader failed a key that was not waiting"),
         }
@@ -70,10 +67,9 @@ where
     pub(super) fn new(
         store: Arc<Store<K, V>>,
         requests: Vec<Request<K, V>>,
-        job: &Job,
         began: Moment,
     ) -> Self {
-        let count = requests.len();
+        let (count, job) = (requests.len(), Job::new());
         let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
         let mut tickets = Vec::with_capacity(count);
         let mut positions = KeyIndex::with_capacity(count);
@@ -86,6 +82,7 @@ where
         }
         Self {
             store,
+            job,
             keys,
             old_values,
             positions,
@@ -119,7 +116,9 @@ where
             );
         }
         for (position, mut ticket) in tickets.into_iter().flatten().enumerate() {
-            ticket.is_quiet = position > 0 && result.is_err();
+            if position > 0 && result.is_err() {
+                ticket.heard = Heard::InTheLog;
+            }
             ticket.answer(result.clone().map(|()| None));
         }
     }
@@ -152,15 +151,13 @@ where
     }
 
     fn warn(&self, error: &Error, message: &str) {
-        log_warning!(cache = self.store.label(), %error, "{message}");
+        self.store.context.warn(error, message);
     }
 }
 
 impl<K, V> fmt::Debug for Batch<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut batch = f.debug_struct("Batch");
-        batch
-            .field("keys", &self.keys.len())
-            .finish_non_exhaustive()
+        (batch.field("keys", &self.keys.len())).finish_non_exhaustive()
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::channel::oneshot;
+use futures::future::TryFutureExt;
 use futures::stream::{FuturesUnordered, StreamExt};
 
 use super::batch::Batch;
@@ -46,100 +47,77 @@ where
     Pairs: IntoIterator<Item = (K, V)>,
 {
     let mut load = Some(load);
-    let claims = Claims::new(
-        &driver.store,
-        keys,
-        ReadKind::GetOnce,
-        &mut |requests, order| {
-            let ended = CallsEnded::watch(order);
-            dispatch_to_closure(driver, requests, order.clone(), load.take()?);
-            Some(ended)
-        },
-    );
-    let take_over = |request: Request<K, V>| match load.take() {
-        Some(load) => {
-            let (pending, context) = (request.ticket.pending(), &driver.store.context);
-            dispatch_to_closure(
-                driver,
-                vec![request],
-                Order::new(context, Purpose::Miss),
-                load,
-            );
-            pending
+    // The closure may borrow from a caller who may leave, so it runs now. Its future is polled only if the
+    // shared tier cannot answer every key. Once it has run, this gives the requests back.
+    let mut dispatch = |requests: Vec<Request<K, V>>, order| {
+        let Some(load) = load.take() else {
+            return requests;
+        };
+        // The closure may read the source at once, so the batch has begun before it is called.
+        let (store, began) = (driver.store.clone(), driver.store.moment(false));
+        match catch(|| load(requests.iter().map(|it| it.key.clone()).collect())) {
+            Ok(pairs) => {
+                let load = |batch: Arc<Batch<K, V>>| async move {
+                    pairs.await.map(|pairs| batch.complete_all(pairs))
+                };
+                let prepare = move |requests| Some(attempt((store, began), requests, None, load));
+                driver.dispatch(requests, Source::Given(Box::new(prepare)), order);
+            }
+            Err(panic) => {
+                (requests.into_iter()).for_each(|it| it.ticket.answer(Err(panic.clone())))
+            }
         }
-        None => driver.lead(request, Purpose::Miss),
+        Vec::new()
+    };
+    let load_leftovers = &mut |requests, order: &mut Order| {
+        let ended = CallsEnded::watch(order);
+        dispatch(requests, order.clone());
+        Some(ended)
+    };
+    let claims = Claims::new(&driver.store, keys, ReadKind::GetOnce, load_leftovers);
+    let take_over = |request: Request<K, V>| {
+        let pending = request.ticket.pending();
+        let order = Order::new(&driver.store.context, Purpose::Miss);
+        let left = dispatch(vec![request], order).pop();
+        left.map_or(pending, |request| driver.lead(request, Purpose::Miss))
     };
     claims.wait(take_over).await
 }
 
-/// The closure of `get_all_with` may borrow from a caller who may leave, so it runs now. Its future is
-/// polled only if the shared tier cannot answer every key.
-fn dispatch_to_closure<K: Key, V: Value, Fut, Pairs>(
-    driver: &Arc<Driver<K, V>>,
+/// One call of `load` with a batch of `requests`. Its job is in `calls` until it has ended.
+fn attempt<K: Key, V: Value, Fut>(
+    (store, began): (Arc<Store<K, V>>, Moment),
     requests: Vec<Request<K, V>>,
-    order: Order,
-    load: impl FnOnce(Vec<K>) -> Fut,
-) where
-    Fut: Future<Output = Result<Pairs, BoxError>> + Send + 'static,
-    Pairs: IntoIterator<Item = (K, V)>,
+    calls: Option<&JobSet>,
+    load: impl FnOnce(Arc<Batch<K, V>>) -> Fut,
+) -> Attempt<K, V>
+where
+    Fut: Future<Output = Result<(), BoxError>> + Send + 'static,
 {
-    // The closure may read the source at once, so the batch has begun before it is called.
-    let (store, began) = (driver.store.clone(), driver.store.moment(false));
-    let keys = || requests.iter().map(|request| request.key.clone()).collect();
-    match catch(|| load(keys())) {
-        Ok(pairs) => {
-            let prepare = move |requests| {
-                let (batch, tickets) = open_batch(store, requests, began, None);
-                let work = Work::for_batch(Box::pin(async move {
-                    batch.complete_all(pairs.await?);
-                    Ok(None)
-                }));
-                Some(Attempt { work, tickets })
-            };
-            driver.dispatch(requests, Source::Given(Box::new(prepare)), order);
-        }
-        Err(panic) => (requests.into_iter()).for_each(|it| it.ticket.answer(Err(panic.clone()))),
+    let batch = Arc::new(Batch::new(store, requests, began));
+    let future = Box::pin(load(batch.clone()).map_ok(|()| None));
+    let membership = calls.map(|calls| calls.insert(&batch.job));
+    Attempt {
+        work: Work { future, key: None },
+        tickets: Tickets::Batch(Box::new((batch, membership))),
     }
 }
 
-/// A batch of `requests`, and the driver's hold on it. Its job is in `calls` until it has ended.
-fn open_batch<K: Key, V: Value>(
-    store: Arc<Store<K, V>>,
-    requests: Vec<Request<K, V>>,
-    began: Moment,
-    calls: Option<&JobSet>,
-) -> (Arc<Batch<K, V>>, Tickets<K, V>) {
-    let job = Job::new();
-    let batch = Arc::new(Batch::new(store, requests, &job, began));
-    let hold = BatchHold {
-        batch: batch.clone(),
-        _membership: calls.map(|calls| calls.insert(&job)),
-        job,
-    };
-    (batch, Tickets::Batch(Box::new(hold)))
-}
-
-struct BatchHold<K, V> {
-    batch: Arc<Batch<K, V>>,
-    job: Job,
-    _membership: Option<Edge>,
-}
-
-impl<K: Key, V: Value> OpenBatch<K, V> for BatchHold<K, V> {
+impl<K: Key, V: Value> OpenBatch<K, V> for (Arc<Batch<K, V>>, Option<Edge>) {
     fn store(&self) -> &Store<K, V> {
-        &self.batch.store
+        &self.0.store
     }
 
     fn job(&self) -> &Job {
-        &self.job
+        &self.0.job
     }
 
     fn key_count(&self) -> usize {
-        self.batch.keys().len()
+        self.0.keys().len()
     }
 
     fn conclude(self: Box<Self>, result: Result<(), Error>) {
-        self.batch.conclude(result);
+        self.0.conclude(result);
     }
 }
 
@@ -166,10 +144,8 @@ impl<K: Key, V: Value> BulkLoader<K, V> for UsersLoader<K, V> {
     fn prepare(&self, requests: Vec<Request<K, V>>) -> Attempt<K, V> {
         let (store, loader) = (self.store.clone(), self.loader.clone());
         let calls = self.window.as_ref().map(|window| &window.calls);
-        let (batch, tickets) = open_batch(store, requests, self.store.moment(false), calls);
-        let load = async move { (*loader).load_all(&batch).await.map(|()| None) };
-        let work = Work::for_batch(Box::pin(load));
-        Attempt { work, tickets }
+        let load = |batch: Arc<Batch<K, V>>| async move { (*loader).load_all(&batch).await };
+        attempt((store, self.store.moment(false)), requests, calls, load)
     }
 
     fn hold_back(&self, driver: &Arc<Driver<K, V>>, miss: Request<K, V>) -> Option<Request<K, V>> {
@@ -275,8 +251,8 @@ impl<K: Key, V: Value> Claims<K, V> {
                 },
             });
         }
-        let calls = (!leftovers.is_empty()).then(|| load(leftovers, &mut order));
-        let calls = calls.flatten();
+        let leftovers = Some(leftovers).filter(|it| !it.is_empty());
+        let calls = leftovers.and_then(|leftovers| load(leftovers, &mut order));
         Self {
             keys,
             pending,
@@ -304,8 +280,7 @@ impl<K: Key, V: Value> Claims<K, V> {
                 Err(request) => watching.push(watch(position, load(request))),
                 Ok(outcome) => {
                     // A caller who has stopped waiting for a slow key must not wait for its call.
-                    self.calls
-                        .take_if(|_| matches!(outcome, Outcome::Fallback(..)));
+                    (self.calls).take_if(|_| matches!(outcome, Outcome::Fallback(..)));
                     self.pending[position] = Pending::Ready(outcome);
                 }
             }

@@ -273,10 +273,8 @@ impl Call {
 
     fn count_and_release(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
         let stats = &context.stats;
-        stats.add(
-            failure.map_or(Counter::LoadSuccesses, |_| Counter::LoadFailures),
-            1,
-        );
+        let counter = failure.map_or(Counter::LoadSuccesses, |_| Counter::LoadFailures);
+        stats.add(counter, 1);
         if let Some(started_at) = self.started_at.filter(|_| stats.is_enabled()) {
             let elapsed = context.timeline.now().saturating_sub(started_at);
             stats.add(Counter::LoadNanos, elapsed);
@@ -334,12 +332,8 @@ pub(super) async fn within_limits<T>(
 }
 
 async fn cut_off(context: &CacheContext, asked_at: Option<Instant>) -> ErrorKind {
-    match select(
-        pin!(context.overdue(asked_at)),
-        pin!(context.shutdown.closed()),
-    )
-    .await
-    {
+    let (overdue, closed) = (context.overdue(asked_at), context.shutdown.closed());
+    match select(pin!(overdue), pin!(closed)).await {
         Either::Left(_) => ErrorKind::TimedOut,
         Either::Right(_) => ErrorKind::Shutdown,
     }

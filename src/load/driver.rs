@@ -88,12 +88,6 @@ pub(super) enum Source<K, V> {
 /// Readies one call for the requests that the shared tier has left.
 type Prepare<K, V> = Box<dyn FnOnce(Vec<Request<K, V>>) -> Option<Attempt<K, V>> + Send>;
 
-impl<K, V> Source<K, V> {
-    fn runs_once(&self) -> bool {
-        !matches!(self, Self::Loader)
-    }
-}
-
 /// One call of a source that is ready to be made, and the tickets that it is to answer.
 pub(super) struct Attempt<K, V> {
     // Fields drop in order, so the loader is gone by the time that its waiters hear of it.
@@ -118,20 +112,16 @@ pub(super) trait OpenBatch<K, V>: Send + Sync {
 
 /// A source's future. For a batch, `None` is the answer to the keys that are left.
 pub(super) struct Work<K, V> {
-    future: Fetch<V>,
+    pub future: Fetch<V>,
     /// Only kept if there are hooks that measure the value.
-    key: Option<K>,
+    pub key: Option<K>,
 }
 
 impl<K: Key, V: Value> Work<K, V> {
-    pub(super) fn for_batch(future: Fetch<V>) -> Self {
-        Self { future, key: None }
-    }
-
     /// `fetch` is given the key, and makes the future.
     #[inline(always)]
     fn for_key(store: &Store<K, V>, key: K, fetch: impl FnOnce(K) -> Fetch<V>) -> Self {
-        let copy = store.measures.is_some().then(|| key.clone());
+        let copy = store.has_measures.then(|| key.clone());
         Self {
             future: fetch(key),
             key: copy,
@@ -148,9 +138,7 @@ impl<K: Key, V: Value> Work<K, V> {
             Some(key) => store.measure(key, value),
             None => Loaded::new(value),
         };
-        self.future
-            .poll_unpin(cx)
-            .map_ok(|value| value.map(measure))
+        (self.future.poll_unpin(cx)).map_ok(|value| value.map(measure))
     }
 }
 
@@ -195,7 +183,11 @@ impl<K: Key, V: Value> Driver<K, V> {
         let mut bell = context.alarm.reload_bell();
         let (key, mut ticket) = match claim(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
             Claim::Follow(pending) => return self.follow(pending),
-            Claim::Lead(request) => (request.key, request.ticket),
+            Claim::Lead(Request { key, old, ticket }) => {
+                // Only a reload has an old value, and this spares a call to find that out.
+                std::mem::forget(old);
+                (key, ticket)
+            }
         };
         match &self.loader {
             Some(Loader::Single(loader)) if self.has_short_cut() => {
@@ -240,7 +232,8 @@ impl<K: Key, V: Value> Driver<K, V> {
         };
         let pending = miss.ticket.pending();
         if let Some(miss) = loader.hold_back(self, miss) {
-            self.dispatch_one(miss, Purpose::Miss);
+            let order = Order::new(&self.store.context, Purpose::Miss);
+            self.dispatch(vec![miss], Source::Loader, order);
         }
         pending
     }
@@ -259,46 +252,46 @@ impl<K: Key, V: Value> Driver<K, V> {
             let error = Error::caused_by(ErrorKind::Load, cause.into());
             return Pending::Ready(Outcome::Failed(error));
         }
-        let pending = request.ticket.pending();
-        self.dispatch_one(request, purpose);
-        pending
+        self.lead_from(Source::Loader, request, purpose)
     }
 
-    fn dispatch_one(self: &Arc<Self>, request: Request<K, V>, purpose: Purpose) {
-        let order = Order::new(&self.store.context, purpose);
-        self.dispatch(vec![request], Source::Loader, order);
+    pub(super) fn lead_from(
+        self: &Arc<Self>,
+        source: Source<K, V>,
+        request: Request<K, V>,
+        purpose: Purpose,
+    ) -> Pending<K, V> {
+        let pending = request.ticket.pending();
+        self.dispatch(
+            vec![request],
+            source,
+            Order::new(&self.store.context, purpose),
+        );
+        pending
     }
 
     /// Loads a key with the future that the closure of `get_with` has made, or failed to.
     #[inline(never)]
     pub(crate) fn lead_with(
         self: &Arc<Self>,
-        Request {
-            key,
-            old,
-            mut ticket,
-        }: Request<K, V, BorrowedStore<'_, K, V>>,
+        mut request: Request<K, V, BorrowedStore<'_, K, V>>,
         future: Result<Fetch<V>, Error>,
     ) -> Pending<K, V> {
+        let (key, ticket) = (&request.key, &mut request.ticket);
         let work = |future| Ok(Work::for_key(&self.store, key.clone(), |_| future));
         let work = match future.and_then(|future| catch(|| work(future))?) {
             Ok(work) => work,
             Err(panic) => return Pending::Ready(ticket.finish(Err(panic))),
         };
         if self.has_short_cut() {
-            return self.short_cut(&mut ticket, || work, Pending::Ready, |pending| pending);
+            return self.short_cut(ticket, || work, Pending::Ready, |pending| pending);
         }
-        let ticket = ticket.hand_over();
-        let (pending, order) = (
-            ticket.pending(),
-            Order::new(&self.store.context, Purpose::Miss),
-        );
+
         let source = Source::Given(Box::new(|mut requests| {
             let tickets = Tickets::One(requests.pop()?.ticket);
             Some(Attempt { work, tickets })
         }));
-        self.dispatch(vec![Request { key, old, ticket }], source, order);
-        pending
+        self.lead_from(source, request.into_owned(), Purpose::Miss)
     }
 
     #[inline]
@@ -358,20 +351,14 @@ impl<K: Key, V: Value> Driver<K, V> {
         order: Order,
     ) {
         let launch = |requests, source, order| {
-            let mut task = self
-                .clone()
-                .drive(requests, source, order)
-                .map(drop)
-                .boxed();
-            if task
-                .poll_unpin(&mut Context::from_waker(Waker::noop()))
-                .is_pending()
-            {
+            let mut task = (self.clone().drive(requests, source, order).map(drop)).boxed();
+            if (&mut task).now_or_never().is_none() {
                 self.store.context.spawner.spawn_as_is(task);
             }
         };
         let asks_tier = self.tier.is_some() && !order.skips_tier;
-        if asks_tier || source.runs_once() || requests.len() <= self.keys_per_call() {
+        if asks_tier || !matches!(source, Source::Loader) || requests.len() <= self.keys_per_call()
+        {
             return launch(requests, source, order);
         }
         let mut requests = requests.into_iter();
@@ -393,7 +380,10 @@ impl<K: Key, V: Value> Driver<K, V> {
     ) -> Option<(Call, Request<K, V>)> {
         // 1. Ask the shared tier. What it cannot answer is left for the source.
         #[cfg(feature = "redis")]
-        let (requests, order) = self.ask_tier(requests, source.runs_once(), order).await?;
+        let (requests, order) = {
+            let runs_once = !matches!(source, Source::Loader);
+            self.ask_tier(requests, runs_once, order).await?
+        };
 
         // 2. Join the queue for a permit.
         let (context, limiter) = (&self.store.context, self.limiter.as_ref());

@@ -91,15 +91,12 @@ where
     Q: Eq + ToOwned<Owned = K> + ?Sized,
     E: Send + Sync + 'static,
 {
-    typed(
-        match begin(driver, &probe, TypeId::of::<E>(), true).block() {
-            Readiness::Done(result) => result,
-            Readiness::Run(mut run) => {
-                let result = erased(run.enter(init));
-                run.complete(result).block()
-            }
-        },
-    )
+    let mut run = match begin(driver, &probe, TypeId::of::<E>(), true).block() {
+        Readiness::Done(result) => return typed(result),
+        Readiness::Run(run) => run,
+    };
+    let result = erased(run.enter(init));
+    typed(run.complete(result).block())
 }
 
 #[inline(never)]
@@ -205,29 +202,23 @@ impl<'a, K: Key, V: Value> Run<'a, K, V> {
     /// Runs some of the `init`. A panic in it passes through, and counts as a failed load.
     #[inline]
     fn enter<T>(&mut self, init: impl FnOnce() -> T) -> T {
-        self.call
-            .enter_or_fail(&self.store.context, || match &mut self.duty {
-                Duty::None(job) => job.enter(init),
-                Duty::Flight(request) => request.ticket.enter(init),
-            })
+        let (call, context) = (&mut self.call, &self.store.context);
+        call.enter_or_fail(context, || match &mut self.duty {
+            Duty::None(job) => job.enter(init),
+            Duty::Flight(request) => request.ticket.enter(init),
+        })
     }
 
     /// Stores the result of the `init`, and gives what its caller is to return.
     #[inline(never)]
     fn complete(self, result: InitResult<V>) -> Soon<'a, InitResult<V>> {
-        let Self {
-            mut call,
-            duty,
-            store,
-        } = self;
+        let (mut call, store) = (self.call, self.store);
         call.end(&store.context, result.is_err().then_some(ErrorKind::Load));
         drop(call);
-        let Duty::Flight(Request {
-            key, mut ticket, ..
-        }) = duty
-        else {
+        let Duty::Flight(request) = self.duty else {
             return Soon::Now(result);
         };
+        let (key, mut ticket) = (request.key, request.ticket);
         // If the weigher panics here, the ticket is dropped like that of an `init` that panics.
         let answer = |result: InitResult<V>| match result {
             Ok(value) => Ok(Some(store.measure(&key, value))),

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use futures::future::{FutureExt, select};
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::oneshot;
+use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 use tracing::Span;
 
@@ -113,7 +114,8 @@ impl<'a, K: Key, V: Value> Inquiry<'a, K, V> {
             }
         }
         if !sharing.is_empty() {
-            context.spawner.spawn(sharing.collect::<()>());
+            // Tokio's budget would pass a batch's answers on in slices, each with its own round trip.
+            (context.spawner).spawn(unconstrained(sharing.collect::<()>()));
         }
         if runs_once && !left.is_empty() {
             left.extend(self.requests.drain(..).flatten());

@@ -9,12 +9,12 @@ use tracing::Span;
 use super::call::Order;
 use super::driver::{Driver, Source};
 use crate::context::CacheContext;
-use crate::error::{Error, catch};
+use crate::error::catch;
 use crate::flight::{Request, start_reload};
 use crate::jobs::Purpose;
 use crate::key::{Key, KeyHash, Value};
 use crate::store::{Cursor, Store};
-use crate::util::log::log_warning;
+
 use crate::util::runtime::Runtime;
 use crate::util::sync::Mutex;
 
@@ -61,8 +61,8 @@ impl Reloads {
     /// Starts a slice of the queued reloads. `turn` varies the segment at which the search begins.
     /// Returns whether the slice was full.
     pub(crate) fn start<K: Key, V: Value>(&self, driver: &Arc<Driver<K, V>>, turn: usize) -> bool {
-        let (store, context, per_call) =
-            (&driver.store, &driver.store.context, driver.keys_per_call());
+        let (store, per_call) = (&driver.store, driver.keys_per_call());
+        let context = &store.context;
         let slice = match driver.is_bulk() {
             true => SLICE - SLICE % per_call.min(SLICE),
             false => SLICE_OF_TASKS,
@@ -85,11 +85,8 @@ impl Reloads {
         let mut reloads = reloads.into_iter();
         while reloads.len() > 0 {
             let (requests, readers) = reloads.by_ref().take(per_call).unzip();
-            driver.dispatch(
-                requests,
-                Source::Loader,
-                self.order(context, runtime, readers),
-            );
+            let order = self.order(context, runtime, readers);
+            driver.dispatch(requests, Source::Loader, order);
         }
         was_full
     }
@@ -107,15 +104,11 @@ impl Reloads {
         runtime: Option<u64>,
         mut readers: Vec<Span>,
     ) -> Order {
-        let (cache, mut order) = (
-            context.settings.label(),
-            Order::new(context, Purpose::Reload),
-        );
+        let cache = context.settings.label();
+        let mut order = Order::new(context, Purpose::Reload);
         let span = tracing::info_span!(parent: None, "refresh", cache, keys = readers.len());
         readers.dedup();
-        readers
-            .iter()
-            .for_each(|reader| _ = span.follows_from(reader));
+        readers.iter().for_each(|it| _ = span.follows_from(it));
         order.span = Some(span);
         if context.settings.max_concurrent_loads.is_some() {
             *self.calls.lock().entry(runtime).or_default() += 1;
@@ -163,12 +156,8 @@ fn take_reloads<K: Key, V: Value>(
         }
     }
     drop(locked);
-    warn_of_panics(store.label(), panics);
-}
-
-fn warn_of_panics(cache: &str, panics: Vec<Error>) {
     for error in panics {
-        log_warning!(cache, %error, "a reload could not be started");
+        (store.context).warn(&error, "a reload could not be started");
     }
 }
 

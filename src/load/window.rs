@@ -98,10 +98,7 @@ impl<T> Window<T> {
             }
         });
         batch.misses.push(miss);
-        batch
-            .order
-            .askers
-            .extend((!asker.is_none()).then_some(asker));
+        (batch.order.askers).extend((!asker.is_none()).then_some(asker));
         let (number, size) = (batch.number, Some(batch.misses.len()));
         if size == self.context.settings.max_batch_size
             && let Some(full) = by_runtime.remove(&runtime)
@@ -124,11 +121,8 @@ impl<T> WindowTimer<T> {
     pub(super) async fn wait(mut self) -> Option<Departure<T>> {
         let (context, length) = (self.window.context.clone(), self.window.length);
         let called_off = pin!(context.shutdown.closed());
-        select(
-            pin!(context.spawner.sleep(length)),
-            select(&mut self.stopped, called_off),
-        )
-        .await;
+        let stopped = select(&mut self.stopped, called_off);
+        select(pin!(context.spawner.sleep(length)), stopped).await;
         self.take().filter(|_| !context.shutdown.is_closed())
     }
 

@@ -22,7 +22,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, FutureExt, select};
 use tokio::task::yield_now;
 
-use self::sweep::{Contents, ExpiryScan};
+use self::sweep::Contents;
 use crate::clock::{NEVER, Nanos, time_until};
 use crate::context::CacheContext;
 use crate::error::catch;
@@ -30,8 +30,8 @@ use crate::key::{Key, Value};
 use crate::load::{Driver, Reloads};
 use crate::runtime::{Duties, Term};
 use crate::scan::Scan;
-use crate::store::{Backlog, SCAN_PERIOD, is_in_sync_listener};
-use crate::util::log::log_warning;
+use crate::store::{Backlog, Cursor, is_in_sync_listener, sweep_time};
+
 use crate::util::runtime::Runtime;
 
 /// How long the task may be unresponsive before a standby on another runtime takes over.
@@ -48,9 +48,6 @@ const RETRY_ON_CUSTOM_CLOCK: Duration = Duration::from_millis(30);
 
 /// However long `batch_window` is, a reload waits no longer than this for others to share its call.
 const LONGEST_RELOAD_WINDOW: Duration = Duration::from_millis(100);
-
-/// Scans of every entry are spaced out so that they take a small share of one core.
-const SCAN_PERIOD_PER_WEAK_ENTRY: Nanos = 5_000;
 
 /// Says whether memory is short.
 pub(crate) type PressureSignal = Arc<dyn Fn() -> bool + Send + Sync>;
@@ -117,21 +114,19 @@ impl Drop for Maintenance {
 impl Maintainer {
     /// Removes the expired entries, and returns when the next timer is due.
     async fn expire(&self) -> Nanos {
-        let mut scan = ExpiryScan::new();
-        while self.contents.expire_slice(&mut scan) {
+        let (mut cursor, mut next_due) = (Cursor::default(), NEVER);
+        while self.contents.expire_slice(&mut cursor, &mut next_due) {
             yield_now().await;
         }
-        scan.next_due()
+        sweep_time(next_due)
     }
 
     /// Removes what no timer announces: abandoned weak entries, and soft values if memory is short.
     async fn periodic_scan(&self) {
         let contents = &*self.contents;
-        if contents.has_weak_references() {
-            let mut scan = Scan::default();
-            while contents.collect_abandoned(&mut scan) {
-                yield_now().await;
-            }
+        let mut scan = Scan::default();
+        while contents.collect_abandoned(&mut scan) {
+            yield_now().await;
         }
         if self.is_memory_short()
             && let Some(mut cold) = contents.coldest_quarter()
@@ -148,8 +143,7 @@ impl Maintainer {
             return false;
         };
         catch(|| signal()).unwrap_or_else(|error| {
-            let cache = self.context.settings.label();
-            log_warning!(cache, %error, "the memory pressure signal panicked");
+            (self.context).warn(&error, "the memory pressure signal panicked");
             false
         })
     }
@@ -182,7 +176,7 @@ impl Maintainer {
         while let Some(term) = self.context.alarm.task.reliable_term() {
             term.ended().await;
         }
-        backlog.deliver_forever().await;
+        backlog.deliver(false).await;
     }
 
     fn publish_metrics(&self) {
@@ -205,7 +199,7 @@ impl Duties for Maintainer {
             self.work_until_closed().await;
             // What was removed before the cache was dropped is still reported.
             if let Some(backlog) = &self.backlog {
-                backlog.deliver_until_empty().await;
+                backlog.deliver(true).await;
             }
         })
     }
@@ -219,10 +213,7 @@ impl Duties for Maintainer {
         if context.timeline.is_custom() {
             next_pass = next_pass.map(|_| LONGEST_SLEEP_ON_CUSTOM_CLOCK);
         }
-        let next_metrics = context
-            .settings
-            .publishes_metrics()
-            .then_some(METRICS_PERIOD);
+        let next_metrics = (context.settings.publishes_metrics()).then_some(METRICS_PERIOD);
         next_pass.into_iter().chain(next_metrics).min()
     }
 
@@ -266,7 +257,7 @@ impl Maintainer {
         let settings = &self.context.settings;
         let mut others: Vec<BoxFuture<'_, ()>> = Vec::new();
         if let Some(backlog) = &self.backlog {
-            others.push(Box::pin(backlog.deliver_forever()));
+            others.push(Box::pin(backlog.deliver(false)));
         }
         if settings.publishes_metrics() {
             others.push(Box::pin(self.keep_publishing()));
@@ -315,12 +306,8 @@ impl Maintainer {
             let has_more_reloads = self.contents.clone().start_reloads(&self.reloads, turn);
             let next_timer = self.expire().await;
             let next_scan = self.scan_if_due(&mut last_scan).await;
-            let next_pass = if has_more_reloads {
-                0
-            } else {
-                next_timer.min(next_scan)
-            };
-            context.alarm.end_pass(next_pass);
+            let next_pass = next_timer.min(next_scan);
+            (context.alarm).end_pass(if has_more_reloads { 0 } else { next_pass });
             turn = turn.wrapping_add(1);
             self.sleep().await;
         }
@@ -328,15 +315,9 @@ impl Maintainer {
 
     /// Returns when the next periodic scan is due.
     async fn scan_if_due(&self, last_scan: &mut Nanos) -> Nanos {
-        let (contents, timeline) = (&*self.contents, &self.context.timeline);
-        if !contents.needs_periodic_scan() || contents.is_empty() {
+        let (Some(period), timeline) = (self.contents.scan_period(), &self.context.timeline) else {
             return NEVER;
-        }
-        let weak_entries = match contents.has_weak_references() {
-            true => contents.entry_count(),
-            false => 0,
         };
-        let period = SCAN_PERIOD.max(weak_entries * SCAN_PERIOD_PER_WEAK_ENTRY);
         if timeline.now() >= last_scan.saturating_add(period) {
             Box::pin(self.periodic_scan()).await;
             *last_scan = timeline.now();
@@ -377,11 +358,8 @@ impl Maintainer {
 /// Waits for a condition. It registers no waker: whoever makes the condition true wakes the whole
 /// task, through its slot.
 fn until(condition: impl Fn() -> bool + Unpin) -> impl Future<Output = ()> + Unpin {
-    poll_fn(move |_| {
-        if condition() {
-            Poll::Ready(())
-        } else {
-            Poll::Pending
-        }
+    poll_fn(move |_| match condition() {
+        true => Poll::Ready(()),
+        false => Poll::Pending,
     })
 }

@@ -4,14 +4,14 @@
 
 use std::sync::Arc;
 
-use crate::clock::{NEVER, Nanos};
-use crate::expiry::sweep_time;
+use crate::clock::Nanos;
+
 use crate::key::{Key, Value};
 use crate::load::{Driver, Reloads};
 #[cfg(feature = "metrics")]
 use crate::metrics::Levels;
 use crate::scan::Scan;
-use crate::store::{Cursor, Entries, Epoch, Locked, RemovalCause, Status, Store};
+use crate::store::{Cursor, Entries, Epoch, Locked, RemovalCause, SCAN_PERIOD, Status, Store};
 use crate::util::column::Bucket;
 
 /// The most blocks of timers that are looked at in one slice.
@@ -20,6 +20,9 @@ const BLOCKS_PER_SLICE: usize = 16;
 /// The most entries that are looked at in one slice.
 const ENTRIES_PER_SLICE: usize = 256;
 
+/// Scans of every entry are spaced out so that they take a small share of one core.
+const SCAN_PERIOD_PER_WEAK_ENTRY: Nanos = 5_000;
+
 /// About how many soft values are looked at to judge what counts as cold.
 const SAMPLE: u64 = 4096;
 
@@ -27,9 +30,10 @@ const SAMPLE: u64 = 4096;
 /// return whether there is more.
 pub(super) trait Contents: Send + Sync {
     fn start_reloads(self: Arc<Self>, reloads: &Reloads, turn: usize) -> bool;
-    fn expire_slice(&self, scan: &mut ExpiryScan) -> bool;
-    fn needs_periodic_scan(&self) -> bool;
-    fn has_weak_references(&self) -> bool;
+    /// It lowers `next_due` to the earliest timer that it leaves.
+    fn expire_slice(&self, cursor: &mut Cursor, next_due: &mut Nanos) -> bool;
+    /// The time between scans for what no timer announces, if there is anything to scan.
+    fn scan_period(&self) -> Option<Nanos>;
     /// Removes the entries whose weak key or value has no other owner.
     fn collect_abandoned(&self, scan: &mut Scan) -> bool;
     /// The coldest quarter of the soft values, judged from an even sample.
@@ -37,8 +41,7 @@ pub(super) trait Contents: Send + Sync {
     fn release_cold(&self, scan: &mut Scan, cold: &mut ColdValues) -> bool;
     /// They have all resolved once every removal made before this call has been reported and dropped.
     fn open_epochs(&self) -> Vec<Epoch>;
-    fn is_empty(&self) -> bool;
-    fn entry_count(&self) -> u64;
+
     #[cfg(feature = "metrics")]
     fn levels(&self) -> Levels;
 }
@@ -48,15 +51,15 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
         self.store.has_loader && reloads.start(&self, turn)
     }
 
-    fn expire_slice(&self, scan: &mut ExpiryScan) -> bool {
+    fn expire_slice(&self, cursor: &mut Cursor, next_due: &mut Nanos) -> bool {
         let (now, mut blocks_left) = (self.store.now(), BLOCKS_PER_SLICE);
-        while let Some(hash) = scan.cursor.hash() {
+        while let Some(hash) = cursor.hash() {
             let state = self.store.segments.read(hash);
-            let (next_due, range) = (state.entries.timers.next_due(), state.range);
+            let (due, range) = (state.entries.timers.next_due(), state.range);
             drop(state);
-            if next_due > now {
-                scan.next_due = scan.next_due.min(next_due);
-                scan.cursor.skip(range);
+            if due > now {
+                *next_due = due.min(*next_due);
+                cursor.skip(range);
                 continue;
             }
             // One block for each turn of the lock, since the segment's hits wait meanwhile.
@@ -69,21 +72,23 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
         false
     }
 
-    fn needs_periodic_scan(&self) -> bool {
-        self.store.needs_periodic_scan()
-    }
-
-    fn has_weak_references(&self) -> bool {
-        self.store.weak.is_some()
+    fn scan_period(&self) -> Option<Nanos> {
+        let store = Some(&self.store).filter(|it| it.needs_periodic_scan())?;
+        let entries = store.entry_count();
+        let weak_entries = store.weak.as_ref().map_or(0, |_| entries);
+        let period = SCAN_PERIOD.max(weak_entries * SCAN_PERIOD_PER_WEAK_ENTRY);
+        (entries > 0 || store.budget.used() > 0).then_some(period)
     }
 
     fn collect_abandoned(&self, scan: &mut Scan) -> bool {
-        let has_more = sweep_slice(&self.store, scan, &mut |locked, bucket| match locked
-            .status(bucket)
-        {
+        let cause_of_death = |status| match status {
             Status::Dead(cause) => Some(cause),
             Status::Live | Status::Lapsed => None,
-        });
+        };
+        let has_more = self.store.weak.is_some()
+            && sweep_slice(&self.store, scan, &mut |locked, it| {
+                cause_of_death(locked.status(it))
+            });
         if !has_more {
             self.store.shrink_side_tables();
         }
@@ -91,7 +96,7 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
     }
 
     fn coldest_quarter(&self) -> Option<ColdValues> {
-        let stride = self.entry_count().div_ceil(SAMPLE).max(1) as usize;
+        let stride = self.store.entry_count().div_ceil(SAMPLE).max(1) as usize;
         let (mut sample, mut cursor) = (Vec::new(), Cursor::default());
         while let Some(state) = self.store.segments.read_next(&mut cursor) {
             for bucket in state.entries.table.iter_buckets().step_by(stride) {
@@ -112,17 +117,9 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
         let mut epochs = Vec::new();
         // A segment that has been merged away can still have removals that are being reported.
         for segment in self.store.segments.iter() {
-            epochs.append(&mut segment.write().barrier.open_epochs());
+            epochs.extend(segment.write().barrier.open_epochs());
         }
         epochs
-    }
-
-    fn is_empty(&self) -> bool {
-        self.store.budget.used() == 0 && self.store.entry_count() == 0
-    }
-
-    fn entry_count(&self) -> u64 {
-        self.store.entry_count()
     }
 
     #[cfg(feature = "metrics")]
@@ -158,26 +155,6 @@ fn sweep_slice<K: Key, V: Value>(
         }
     }
     true
-}
-
-/// A pass over the timers of the whole cache.
-pub(super) struct ExpiryScan {
-    cursor: Cursor,
-    next_due: Nanos,
-}
-
-impl ExpiryScan {
-    pub(super) fn new() -> Self {
-        Self {
-            cursor: Cursor::default(),
-            next_due: NEVER,
-        }
-    }
-
-    /// Once the pass has ended: when the next one is due.
-    pub(super) fn next_due(&self) -> Nanos {
-        sweep_time(self.next_due)
-    }
 }
 
 /// Coldest first: by last use, then unread before read.

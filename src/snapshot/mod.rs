@@ -22,11 +22,7 @@ pub(crate) fn take<K: Key, V: Value>(
     let mut cursor = Cursor::default();
     while let Some(state) = store.segments.read_next(&mut cursor) {
         let evictor = &state.entries.evictor;
-        let values = state
-            .entries
-            .table
-            .iter()
-            .filter(|entry| entry.value().is_some());
+        let values = state.entries.table.iter().filter(|it| it.value().is_some());
         let standings = values.map(|entry| entry.standing());
         ranking.extend(standings.map(|it| (evictor.worth(it), evictor.link_of(it).hash)));
     }

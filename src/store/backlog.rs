@@ -49,6 +49,7 @@ pub(crate) struct Backlog {
     context: Arc<CacheContext>,
 }
 
+#[derive(Default)]
 struct Calls {
     waiting: VecDeque<ListenerCall>,
     /// `None` while somebody is polling them.
@@ -108,18 +109,15 @@ impl Drop for Poller<'_> {
 
 impl Backlog {
     pub(super) fn new(context: Arc<CacheContext>, concurrency: usize) -> Arc<Self> {
-        let job = Job::new();
         Arc::new(Self {
             queue: Mutex::new(Calls {
-                waiting: VecDeque::new(),
                 running: Some(Running::default()),
-                is_contended: false,
-                may_have_lost_wakers: false,
+                ..Calls::default()
             }),
             length: AtomicU64::new(0),
             concurrency,
             pollers: Arc::new(Pollers(Notify::new())),
-            job,
+            job: Job::new(),
             context,
         })
     }
@@ -152,10 +150,10 @@ impl Backlog {
             self.context.alarm.task.wake();
         }
         if length >= LONG_BACKLOG && length.is_power_of_two() {
-            let cache = self.context.settings.label();
+            let (cache, backlog) = (self.context.settings.label(), length);
             log_warning!(
                 cache,
-                backlog = length,
+                backlog,
                 "the async removal listener is falling behind"
             );
         }
@@ -168,9 +166,7 @@ impl Backlog {
         if self.context.shutdown.is_closed() {
             // There may be no background task, or it may have finished already.
             let backlog = self.clone();
-            self.context
-                .spawner
-                .spawn(async move { backlog.deliver_until_empty().await });
+            (self.context.spawner).spawn(async move { backlog.deliver(true).await });
         } else {
             self.context.alarm.task.ensure_running();
         }
@@ -182,16 +178,8 @@ impl Backlog {
         self.job.wait_for()
     }
 
-    /// Never returns.
-    pub(crate) async fn deliver_forever(&self) {
-        self.deliver(false).await;
-    }
-
-    pub(crate) async fn deliver_until_empty(&self) {
-        self.deliver(true).await;
-    }
-
-    async fn deliver(&self, stop_when_empty: bool) {
+    /// Calls the listener. Unless it is to `stop_when_empty`, it never returns.
+    pub(crate) async fn deliver(&self, stop_when_empty: bool) {
         let _poller = Poller(self);
         loop {
             let mut woken = pin!(self.pollers.0.notified());
@@ -231,10 +219,8 @@ impl Backlog {
         drop(queue);
 
         let waker = Waker::from(self.pollers.clone());
-        let step = match running
-            .calls
-            .poll_next_unpin(&mut Context::from_waker(&waker))
-        {
+        let cx = &mut Context::from_waker(&waker);
+        let step = match running.calls.poll_next_unpin(cx) {
             Poll::Ready(Some(finished)) => {
                 running.start_next_for(finished.key_hash);
                 self.finish(finished);
@@ -257,8 +243,7 @@ impl Backlog {
 
     fn finish(&self, finished: Finished) {
         if let Some(error) = finished.panic {
-            let cache = self.context.settings.label();
-            log_warning!(cache, %error, "the removal listener panicked");
+            self.context.warn(&error, "the removal listener panicked");
         }
         // In this order, so that the backlog reads zero once `clean_up` has returned.
         self.length.fetch_sub(1, SeqCst);

@@ -223,10 +223,7 @@ impl Details {
             self.last_reads.reserve_and_set(bucket, last_read);
         }
         if !tags.is_empty() {
-            let length = self
-                .tags
-                .len()
-                .max((bucket as usize + 1).next_power_of_two());
+            let length = (self.tags.len()).max((bucket as usize + 1).next_power_of_two());
             self.tags.reserve_exact(length - self.tags.len());
             self.tags.resize_with(length, Tags::default);
             self.tags[bucket as usize] = tags;

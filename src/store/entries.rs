@@ -12,10 +12,12 @@ use equivalent::Equivalent;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::details::Details;
+use super::details::{Details, OwnTimes};
+use super::tags::Tags;
+use super::timers::Timers;
 use crate::clock::Nanos;
 use crate::eviction::{Arrival, Evictor, Link, Residents, Standing};
-use crate::expiry::{Lifetimes, Timers};
+use crate::expiry::Lifetimes;
 use crate::key::{KeyHash, Probe};
 use crate::util::column::Bucket;
 
@@ -64,10 +66,9 @@ impl<K, V> Entry<K, V> {
             Some(value) => Body::Value(value, Standing::unqueued()),
             None => Body::Negative(Standing::unqueued()),
         };
-        let written_at = birth.written_at;
         Self {
             key,
-            written_at,
+            written_at: birth.written_at,
             body,
         }
     }
@@ -135,11 +136,8 @@ impl Birth {
     /// The same, for a lifetime that began at `start`.
     #[inline]
     pub(crate) fn since(self, start: Nanos, lifetime: Nanos, lifetimes: &Lifetimes) -> Nanos {
-        lifetimes.deadline(
-            u64::from(self.hash.get()) ^ self.written_at,
-            start,
-            lifetime,
-        )
+        let salt = u64::from(self.hash.get()) ^ self.written_at;
+        lifetimes.deadline(salt, start, lifetime)
     }
 
     /// When the cache's settings end the entry's life, whether or not it is read.
@@ -212,9 +210,7 @@ impl<K, V> Entries<K, V> {
     /// The same for the paths that have to be fast. With a closure of its own, each has the search inlined.
     #[inline(always)]
     pub(crate) fn find_by(&self, hash: KeyHash, is_it: impl Fn(&K) -> bool) -> Option<Bucket> {
-        let found = self
-            .table
-            .find_bucket_index(hash.wide(), |entry| is_it(&entry.key));
+        let found = (self.table).find_bucket_index(hash.wide(), |entry| is_it(&entry.key));
         found.map(|bucket| bucket as Bucket)
     }
 
@@ -288,15 +284,17 @@ impl<K, V> Entries<K, V> {
     /// keeps the queues, since a busy segment needs this every few thousand evictions.
     #[cold]
     pub(super) fn renew_table(&mut self) {
-        let new = Self::new(
-            with_slack(self.len()),
-            self.evictor.blank(),
-            self.details.blank(),
-        );
-        let mut old = std::mem::replace(self, new);
+        let mut old = self.replace_table(self.len(), self.evictor.blank());
         let new_buckets = old.move_to(&mut [self], &|_| 0, 0);
         self.evictor = old.evictor;
         self.evictor.renumber(&new_buckets);
+    }
+
+    /// Starts afresh with room for `count` entries, and returns what there was.
+    fn replace_table(&mut self, count: usize, evictor: Evictor) -> Self {
+        // With less room than this to spare, tombstones would soon fill the table again.
+        let new = Self::new(count + count / 8 + 1, evictor, self.details.blank());
+        std::mem::replace(self, new)
     }
 
     /// Moves each entry to its owner's table, with its details and its timer, but puts it in no queue.
@@ -308,9 +306,7 @@ impl<K, V> Entries<K, V> {
         earlier_arrivals: u64,
     ) -> Vec<Bucket> {
         for segment in segments.iter_mut() {
-            segment
-                .details
-                .prepare_to_adopt(&self.details, earlier_arrivals);
+            (segment.details).prepare_to_adopt(&self.details, earlier_arrivals);
         }
         let mut new_buckets = vec![0; self.table.num_buckets()];
         // The order of the buckets goes through both tables from end to end. In that of the queues, most
@@ -336,9 +332,25 @@ impl<K, V> Entries<K, V> {
         self.evictor.reserve(&arrival, &mut self.table);
         self.negatives += u32::from(entry.value().is_none());
         let (bucket, standing) = insert(&mut self.table, hash, entry);
-        self.evictor
-            .enqueue(Link { hash, bucket }, arrival, standing);
+        (self.evictor).enqueue(Link { hash, bucket }, arrival, standing);
         bucket
+    }
+
+    /// Swaps a value in place, so that its entry keeps its standing. `size` is its weight and its cost.
+    #[inline(always)]
+    pub(super) fn replace(&mut self, bucket: Bucket, new: V, time: Nanos, size: (u64, u64)) -> V {
+        let entry = self.table.get_bucket_mut(bucket as usize).expect(IN_USE);
+        let Body::Value(value, standing) = &mut entry.body else {
+            unreachable!("only a value is replaced");
+        };
+        self.evictor.reweigh(bucket, standing, size);
+        entry.written_at = time;
+        std::mem::replace(value, new)
+    }
+
+    pub(super) fn write_details(&mut self, at: Bucket, times: &OwnTimes, read: Nanos, tags: Tags) {
+        self.details.write(at, times, read, tags);
+        self.has_own_times = self.details.has_own_times;
     }
 
     /// Takes an entry out of the table and its queue. Only one that `was_evicted` leaves a ghost.
@@ -366,10 +378,8 @@ fn insert<K, V>(
 ) -> (Bucket, &mut Standing) {
     let never_grows = |_: &_| unreachable!("the table has room");
     let inserted = table.insert_unique(hash.wide(), entry, never_grows);
-    (
-        inserted.bucket_index() as Bucket,
-        inserted.into_mut().standing_mut(),
-    )
+    let bucket = inserted.bucket_index() as Bucket;
+    (bucket, inserted.into_mut().standing_mut())
 }
 
 /// Moves the entries of one or two segments to new tables and queues that fit them. `owner` says which of
@@ -383,8 +393,7 @@ pub(super) fn rebuild<K, V>(segments: &mut [&mut Entries<K, V>], owner: &dyn Fn(
 
     let mut donors = Vec::with_capacity(2);
     for (segment, (evictor, count)) in segments.iter_mut().zip(successors) {
-        let new = Entries::new(with_slack(count), evictor, segment.details.blank());
-        donors.push(std::mem::replace(*segment, new));
+        donors.push(segment.replace_table(count, evictor));
     }
     let mut new_buckets = SmallVec::<[Vec<Bucket>; 2]>::new();
     let mut earlier_arrivals = 0;
@@ -394,19 +403,11 @@ pub(super) fn rebuild<K, V>(segments: &mut [&mut Entries<K, V>], owner: &dyn Fn(
         earlier_arrivals += arrivals;
     }
     for (number, old) in order {
-        let (new, bucket) = (
-            &mut *segments[owner(old.hash)],
-            new_buckets[number][old.bucket as usize],
-        );
+        let new = &mut *segments[owner(old.hash)];
+        let bucket = new_buckets[number][old.bucket as usize];
         let donor = (&donors[number].evictor, old.bucket);
-        new.evictor
-            .adopt(Link { bucket, ..old }, donor, &mut new.table);
+        (new.evictor).adopt(Link { bucket, ..old }, donor, &mut new.table);
     }
-}
-
-/// With less room than this to spare, tombstones would soon fill a table again.
-fn with_slack(count: usize) -> usize {
-    count + count / 8 + 1
 }
 
 #[cfg(test)]

@@ -92,9 +92,9 @@ impl<K> Flights<K> {
 
     #[inline(always)]
     pub(crate) fn take(&mut self, id: FlightId) -> Option<Keyed<K>> {
-        match &self.first {
-            Some(keyed) if keyed.flight.id() == id => self.first.take(),
-            _ => self.take_from_table(id),
+        match self.is_first(id) {
+            true => self.first.take(),
+            false => self.take_from_table(id),
         }
     }
 
@@ -113,31 +113,29 @@ impl<K> Flights<K> {
 
     #[inline(never)]
     pub(crate) fn get(&mut self, id: FlightId) -> Option<&mut Flight> {
-        if self
-            .first
-            .as_ref()
-            .is_some_and(|keyed| keyed.flight.id() == id)
-        {
-            return self.first.as_mut().map(|it| &mut it.flight);
-        }
-        Some(&mut self.others.get_bucket_mut(self.bucket_of(id)?)?.flight)
+        let keyed = match self.is_first(id) {
+            true => self.first.as_mut(),
+            false => self.others.get_bucket_mut(self.bucket_of(id)?),
+        };
+        Some(&mut keyed?.flight)
     }
 
     pub(crate) fn key_of(&self, id: FlightId) -> Option<&K> {
-        let first = self.first.as_ref().filter(|it| it.flight.id() == id);
-        Some(
-            &first
-                .or_else(|| self.others.get_bucket(self.bucket_of(id)?))?
-                .key,
-        )
+        let keyed = match self.is_first(id) {
+            true => self.first.as_ref(),
+            false => self.others.get_bucket(self.bucket_of(id)?),
+        };
+        Some(&keyed?.key)
+    }
+
+    #[inline(always)]
+    fn is_first(&self, id: FlightId) -> bool {
+        self.first.as_ref().is_some_and(|it| it.flight.id() == id)
     }
 
     #[inline(never)]
     fn bucket_of(&self, id: FlightId) -> Option<usize> {
-        let under = |hash| {
-            self.others
-                .find_bucket_index(hash, |it| it.flight.id() == id)
-        };
+        let under = |hash| (self.others).find_bucket_index(hash, |it| it.flight.id() == id);
         under(id.hash.wide()).or_else(|| under(id.detached_hash()))
     }
 
@@ -168,20 +166,14 @@ impl<K> Flights<K> {
     #[inline(never)]
     fn search(&self, hash: KeyHash, is_it: &dyn Fn(&Keyed<K>) -> bool) -> Option<FlightId> {
         let first = self.first.as_ref().filter(|keyed| is_it(keyed));
-        Some(
-            first
-                .or_else(|| self.others.find(hash.wide(), is_it))?
-                .flight
-                .id(),
-        )
+        let found = first.or_else(|| self.others.find(hash.wide(), is_it));
+        Some(found?.flight.id())
     }
 
-    /// Visits the flights that have this hash, and are not detached.
-    pub(crate) fn for_each_with(&self, hash: KeyHash, mut visit: impl FnMut(&Keyed<K>)) {
+    /// The flights that have this hash, and are not detached.
+    pub(crate) fn with_hash(&self, hash: KeyHash) -> impl Iterator<Item = &Keyed<K>> {
         let candidates = self.first.iter().chain(self.others.iter_hash(hash.wide()));
-        for keyed in candidates.filter(|it| it.is_attached_to(hash)) {
-            visit(keyed);
-        }
+        candidates.filter(move |it| it.is_attached_to(hash))
     }
 
     /// Detaches the flights of a key that `condition` holds for.

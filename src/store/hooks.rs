@@ -53,38 +53,24 @@ impl<K, V> Clone for Hooks<K, V> {
 }
 
 impl<K, V> Hooks<K, V> {
-    /// The hooks that measure a value, if there are any.
-    pub(super) fn measures(&self) -> Option<Box<Measures<K, V>>> {
-        let is_needed = self.weigher.is_some() || self.miss_cost.is_some() || self.tagger.is_some();
-        is_needed.then(|| {
-            Box::new(Measures {
-                weigher: self.weigher.clone(),
-                miss_cost: self.miss_cost.clone(),
-                tagger: self.tagger.clone(),
-            })
-        })
+    /// Whether any hook runs on each value before it is stored.
+    pub(super) fn has_measures(&self) -> bool {
+        self.weigher.is_some() || self.miss_cost.is_some() || self.tagger.is_some()
     }
-}
 
-/// The hooks that run on every value before it is stored, with no lock held.
-pub(crate) struct Measures<K, V> {
-    weigher: Option<Score<K, V>>,
-    miss_cost: Option<Score<K, V>>,
-    tagger: Option<Tagger<K, V>>,
-}
-
-impl<K, V> Measures<K, V> {
+    /// Runs those hooks. No lock may be held.
     #[inline(never)]
-    pub(super) fn apply(&self, key: &K, value: V) -> Loaded<V> {
+    pub(super) fn measure(&self, key: &K, value: V) -> Loaded<V> {
         let score = |hook: &Option<Score<K, V>>| hook.as_ref().map_or(1, |hook| hook(key, &value));
         let (weight, cost) = (score(&self.weigher), score(&self.miss_cost));
         let tags = (self.tagger.as_ref()).map(|tagger| Tags::new(tagger(key, &value)));
-        let is_plain = cost == 1 && tags.is_none();
-        Loaded {
-            annotations: (!is_plain).then(|| Annotations::new(cost, tags.unwrap_or_default())),
-            value,
-            weight,
+        let mut loaded = Loaded::new(value);
+        loaded.weight = weight;
+        if cost != 1 || tags.is_some() {
+            let annotations = loaded.annotate();
+            (annotations.cost, annotations.tags) = (cost, tags.unwrap_or_default());
         }
+        loaded
     }
 }
 
@@ -103,14 +89,8 @@ pub(super) struct Annotations {
     pub age: Nanos,
 }
 
-impl Annotations {
-    fn new(cost: u64, tags: Tags) -> Box<Self> {
-        Box::new(Self { cost, tags, age: 0 })
-    }
-}
-
 impl<V> Loaded<V> {
-    /// A value as it is measured in a cache that has no [`Measures`].
+    /// A value as it is measured in a cache that has no weigher, `miss_cost` or tags.
     #[inline]
     pub(crate) fn new(value: V) -> Self {
         Self {
@@ -122,8 +102,12 @@ impl<V> Loaded<V> {
 
     /// The same value, having left its source `age` ago.
     pub(crate) fn aged(mut self, age: Nanos) -> Self {
-        let plain = || Annotations::new(1, Tags::default());
-        self.annotations.get_or_insert_with(plain).age = age;
+        self.annotate().age = age;
         self
+    }
+
+    fn annotate(&mut self) -> &mut Annotations {
+        let (cost, tags, age) = (1, Tags::default(), 0);
+        (self.annotations).get_or_insert_with(|| Box::new(Annotations { cost, tags, age }))
     }
 }

@@ -55,6 +55,16 @@ impl Mark {
         interleave();
         self.journal.changes.load(SeqCst) != self.changes
     }
+
+    /// Errs towards `true`, for a mark that is older than the journal can remember.
+    pub(crate) fn may_have_changed(&self, hash: u64) -> bool {
+        self.is_outdated() && {
+            let pages = self.journal.pages.lock();
+            let noted = pages.current.get(&hash).or(pages.previous.get(&hash));
+            let last_change = noted.copied().unwrap_or(0).max(pages.last_of_all);
+            last_change.max(pages.last_forgotten) > self.changes
+        }
+    }
 }
 
 impl Drop for Mark {
@@ -109,14 +119,6 @@ impl Journal {
         }
     }
 
-    /// Errs towards `true`, for a mark that is older than the journal can remember.
-    pub(crate) fn may_have_changed(&self, hash: u64, mark: &Mark) -> bool {
-        mark.is_outdated() && {
-            let pages = self.0.pages.lock();
-            pages.last_change(hash).max(pages.last_forgotten) > mark.changes
-        }
-    }
-
     fn write(&self, hash: Option<u64>) {
         let mut pages = self.0.pages.lock();
         let number = self.0.changes.fetch_add(1, SeqCst) + 1;
@@ -130,12 +132,5 @@ impl Journal {
             pages.last_forgotten = forgotten.into_values().fold(pages.last_forgotten, u64::max);
         }
         pages.current.insert(hash, number);
-    }
-}
-
-impl Pages {
-    fn last_change(&self, hash: u64) -> u64 {
-        let noted = self.current.get(&hash).or(self.previous.get(&hash));
-        noted.map_or(self.last_of_all, |&number| number.max(self.last_of_all))
     }
 }

@@ -19,7 +19,6 @@ use crate::error::{Error, catch};
 use crate::key::{Key, Keys, Value};
 #[cfg(test)]
 use crate::tests::shuttle::NESTING;
-use crate::util::log::log_warning;
 
 pub(crate) type SyncListener<K, V> = Arc<dyn Fn(K, V, RemovalCause) + Send + Sync>;
 pub(crate) type AsyncListener<K, V> =
@@ -90,13 +89,13 @@ struct Queued<K, V> {
 
 impl<K: Key, V: Value> Listeners<K, V> {
     pub(crate) fn new(
-        sync: Option<SyncListener<K, V>>,
-        asynchronous: Option<AsyncListener<K, V>>,
+        sync: &Option<SyncListener<K, V>>,
+        asynchronous: &Option<AsyncListener<K, V>>,
         context: &Arc<CacheContext>,
         keys: &Keys<K>,
     ) -> Self {
         let concurrency = context.settings.listener_concurrency.unwrap_or(1);
-        let queued = asynchronous.map(|listener| {
+        let queued = asynchronous.clone().map(|listener| {
             Box::new(Queued {
                 listener,
                 backlog: Backlog::new(context.clone(), concurrency),
@@ -104,7 +103,7 @@ impl<K: Key, V: Value> Listeners<K, V> {
             })
         });
         Self {
-            sync,
+            sync: sync.clone(),
             queued,
             context: context.clone(),
         }
@@ -134,10 +133,11 @@ impl<K: Key, V: Value> Listeners<K, V> {
             return call_nested(&self.context, || listener(key, value, cause));
         }
         let (listener, context, guard) = (listener.clone(), self.context.clone(), guard.clone());
-        postpone(Box::new(move || {
+        let call = Box::new(move || {
             call_nested(&context, || listener(key, value, cause));
             drop(guard);
-        }));
+        });
+        POSTPONED.with_borrow_mut(|calls| calls.push_back(call));
     }
 }
 
@@ -189,16 +189,11 @@ fn call_nested(context: &CacheContext, listener: impl FnOnce()) {
 
 fn finish_call(context: &CacheContext, panic: Option<Error>) {
     if let Some(error) = panic {
-        let cache = context.settings.label();
-        log_warning!(cache, %error, "the removal listener panicked");
+        context.warn(&error, "the removal listener panicked");
     }
     while NESTING.get() == 1 && POSTPONED.with_borrow(|calls| !calls.is_empty()) {
         let calls = POSTPONED.with_borrow_mut(|calls| std::mem::take(&mut **calls));
         calls.into_iter().for_each(|call| call());
     }
     NESTING.set(NESTING.get() - 1);
-}
-
-fn postpone(call: Box<dyn FnOnce()>) {
-    POSTPONED.with_borrow_mut(|calls| calls.push_back(call));
 }

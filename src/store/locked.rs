@@ -1,31 +1,32 @@
 //! A segment that is locked for a change: the one place where an entry is stored, evicted or removed.
 //!
-//! Loads, inserts, updates, writes and restores all end in [`Locked::store_if`], and differ only in their
-//! [`Condition`]. What must not happen under a lock is noted in [`Chores`], and done when that is released.
+//! Loads, inserts, updates, writes and restores all end in [`Locked::store_if`], which first makes a
+//! [`Draft`]. What must not happen under a lock is noted in [`Chores`], and done when that is released.
 //!
 //! The size bound is global, and each segment has its own evictor. A writer evicts from its own segment
 //! while that holds about its share. Otherwise it overdraws the [budget](super::budget), releases its
 //! lock, and trims the segments in turn before it returns. So the overshoot is at most one entry for each
 //! writer.
 
+use std::mem::{ManuallyDrop, take};
+
 use equivalent::Equivalent;
 use smallvec::SmallVec;
 use tracing::Span;
 
 use super::barrier::BarrierGuard;
-use super::details::{Failure, OwnTimes};
-use super::entries::{Birth, Body, Entries, Entry, Kind};
+use super::details::Failure;
+use super::draft::{Condition, Draft, Rules, Stored};
+use super::entries::{Birth, Entries, Entry, Kind};
 use super::hooks::Loaded;
-use super::journal::Mark;
 use super::listeners::{Removal, RemovalCause};
 use super::segments::{Cursor, Segment, WriteGuard};
-use super::tags::Tags;
-use super::waiters::{FlightId, Phase};
-use super::{Moment, SCAN_PERIOD, Status, Store};
-use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
+use super::timers::sweep_time;
+use super::waiters::Phase;
+use super::{SCAN_PERIOD, Status, Store};
+use crate::clock::{Horizon, NEVER, Nanos};
 use crate::error::catch;
 use crate::eviction::{Arrival, Evictor, Link};
-use crate::expiry::sweep_time;
 use crate::key::{Key, KeyHash, Probe, Value};
 use crate::util::column::Bucket;
 
@@ -39,6 +40,10 @@ const FEWEST_TO_CHOOSE_FROM: u32 = 32;
 /// A weighted cache keeps this many absences and failures, or as many as it has values.
 const NEGATIVES_ALWAYS_ALLOWED: usize = 10_000;
 
+const HAS_KEY: &str = "the key is taken only as it is stored";
+
+type KeyFailure<K> = (K, KeyHash, Failure);
+
 /// What a read finds with the segment locked for a change.
 pub(crate) enum Read<V> {
     Value(V),
@@ -47,103 +52,11 @@ pub(crate) enum Read<V> {
     Unusable(Bucket),
 }
 
-/// What must hold for a value to be stored, and so who is storing it.
-#[derive(Clone, Copy)]
-pub(crate) enum Condition<'a> {
-    /// Nothing: the user is inserting it.
-    Always,
-    /// Its load still counts.
-    Loaded(&'a Landing<'a>),
-    /// The same for an update.
-    Updated(&'a Landing<'a>),
-    /// The key has not changed since a write through a shared tier began.
-    Written(&'a Moment),
-    /// Nothing newer is known of a key that a bulk loader has returned unasked.
-    Unasked(&'a Moment),
-    /// The key has nothing, and the value fits with no eviction.
-    Restored(&'a Restoring<'a>),
-    /// Nothing: the key has no entry, and is to get one that only records this failure.
-    Failed(&'a Failure),
-}
-
-/// What is known of a flight that has just been taken out of its segment.
-pub(crate) struct Landing<'a> {
-    pub id: FlightId,
-    pub phase: Phase,
-    /// The key is known to have no entry, so storing its value takes no search.
-    pub is_vacant: bool,
-    pub tag_mark: Option<&'a Mark>,
-}
-
-/// What a snapshot says of an entry.
-pub(crate) struct Restoring<'a> {
-    pub began: &'a Moment,
-    pub worth: u16,
-    /// Its life ends no later than it would have in the cache that it came from.
-    pub limits: OwnTimes,
-}
-
-impl Condition<'_> {
-    /// Whether it is the user's doing. That counts as an access, and wins over the key's flights.
-    #[inline]
-    fn is_write(self) -> bool {
-        matches!(self, Self::Always | Self::Updated(_) | Self::Written(_))
-    }
-
-    /// Whether it holds whatever the segment has, tags aside.
-    #[inline]
-    fn surely_holds(self) -> bool {
-        match self {
-            Self::Always => true,
-            Self::Loaded(it) | Self::Updated(it) => {
-                matches!(it.phase, Phase::Loading | Phase::Reloading)
-            }
-            _ => false,
-        }
-    }
-}
-
-/// What became of a value that was given to [`Locked::store_if`].
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stored {
-    /// It took effect, even if it was too heavy or too short-lived to be kept.
-    Yes,
-    /// Its condition did not hold.
-    No,
-    /// One of its tags has been invalidated since its load began.
-    TagInvalidated,
-}
-
-/// An entry that is about to be stored, but for its key and value.
-struct Draft {
-    birth: Birth,
-    /// When it will be of no more use.
-    removal_time: Nanos,
-    weight: u64,
-    /// The key's entry, and the same if that is a value that a read would return.
-    previous: Option<Bucket>,
-    replaced: Option<Bucket>,
-    is_write: bool,
-    extras: Option<Extras>,
-}
-
-/// The part of a [`Draft`] that only some options and some conditions call for.
-struct Extras {
-    times: OwnTimes,
-    /// A value that is replaced in place passes this on.
-    last_read: Nanos,
-    cost: u64,
-    tags: Tags,
-    /// Set for a restored entry, which is charged to the budget before it is stored.
-    worth: Option<u16>,
-    failure: Option<Failure>,
-}
-
 /// A segment that is locked for a change.
 pub(crate) struct Locked<'a, K: Key, V: Value> {
     // Fields drop in order, so the lock is released before the chores are done.
     pub state: WriteGuard<'a, K, V>,
-    chores: Option<Chores<'a, K, V>>,
+    chores: PendingChores<'a, K, V>,
     pub store: &'a Store<K, V>,
     segment: &'a Segment<K, V>,
     /// The time of this change, or [`NEVER`] until the clock has been read.
@@ -159,7 +72,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     ) -> Self {
         Self {
             state,
-            chores: None,
+            chores: PendingChores(None),
             store,
             segment,
             time: NEVER,
@@ -168,7 +81,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
 
     #[inline(never)]
     fn chores(&mut self) -> &mut Chores<'a, K, V> {
-        self.chores.get_or_insert_with(|| Chores {
+        self.chores.0.get_or_insert(ManuallyDrop::new(Chores {
             store: self.store,
             newcomer: None,
             resize: None,
@@ -176,7 +89,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             removed: SmallVec::new(),
             barrier: None,
             leftovers: Vec::new(),
-        })
+        }))
     }
 
     #[inline]
@@ -252,8 +165,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             (Status::Live, Kind::Absence) => return Some(Read::Absence(bucket)),
             (Status::Live | Status::Lapsed, _) => return Some(Read::Unusable(bucket)),
             (Status::Dead(cause), _) => {
-                let (key, hash, failure) = self.remove_dead(bucket, cause)?;
-                self.add_failure(key, hash, failure);
+                let failure = self.remove_dead(bucket, cause)?;
+                self.add_failure(failure);
                 return None;
             }
         }
@@ -276,11 +189,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
 
     /// Whether an entry's key has a flight that a reader could join.
     pub(crate) fn is_in_flight(&self, bucket: Bucket) -> bool {
-        let (key, hash) = (
-            &self.entries().at(bucket).key,
-            self.entries().link(bucket).hash,
-        );
-        let probe = self.store.keys.probe_hashed(key, hash);
+        let key = &self.entries().at(bucket).key;
+        let probe = (self.store.keys).probe_hashed(key, self.entries().link(bucket).hash);
         self.state.flights.joinable(&probe).is_some()
     }
 
@@ -321,7 +231,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     ///
     /// The user's `Eq` and `Expiry` run first, and may panic. So the key and the value are taken from the
     /// caller only after that, and what is left there is the caller's to drop, after the lock.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn store_if(
         &mut self,
         hash: KeyHash,
@@ -330,61 +240,50 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         condition: Condition,
     ) -> Stored {
         let (store, now) = (self.store, self.now());
-        let Some(borrowed_key) = key.as_ref() else {
-            return Stored::No;
-        };
+        let probe = store.keys.probe_hashed(key.as_ref().expect(HAS_KEY), hash);
         // Each writer helps, so that expiry keeps up even with no background task. Expiry itself stores
         // failures, though.
         if self.entries().timers.next_due() <= now && !matches!(condition, Condition::Failed(_)) {
             self.expire_block();
         }
-        let probe = || store.keys.probe_hashed(borrowed_key, hash);
-        let previous = match condition {
-            Condition::Loaded(landing) if landing.is_vacant => None,
-            Condition::Failed(_) => None,
-            _ => {
-                let found = self.entries().find_by(hash, |key| probe().matches(key));
-                if found.is_none() {
-                    self.prefetch_for_admission(hash);
-                }
-                found
+        let mut previous = None;
+        if !condition.is_vacant() {
+            previous = self.entries().find_by(hash, |key| probe.matches(key));
+            if previous.is_none() {
+                self.prefetch_for_admission(hash);
             }
-        };
+        }
         let replaced = previous.filter(|&it| self.is_plainly_live(it) || self.is_live_exactly(it));
-        let now = self.time;
-        let mut draft = Draft {
+        let kind = match (&new, condition) {
+            (Some(_), _) => Kind::Value,
+            (None, Condition::Failed(_)) => Kind::Failure,
+            (None, _) => Kind::Absence,
+        };
+        let draft = || Draft {
             birth: Birth {
                 hash,
-                kind: Kind::Value,
-                written_at: now,
+                kind,
+                written_at: self.time,
             },
-            removal_time: now.saturating_add(store.kept_for),
+            removal_time: self.time.saturating_add(store.kept_for),
             weight: new.as_ref().map_or(1, |new| new.weight),
+            cost: 1,
             previous,
             replaced,
             is_write: condition.is_write(),
-            extras: None,
+            worth: None,
         };
         let is_plain = new.as_ref().is_some_and(|new| new.annotations.is_none());
-        if (store.has_extras || !is_plain || !condition.surely_holds())
-            && let Err(refusal) = self.examine(&mut draft, &probe(), new.as_ref(), condition)
-        {
-            return refusal;
+        if store.has_extras || !is_plain || !condition.surely_holds() {
+            return self.store_carefully(draft(), (key, new), condition);
         }
-        if !self.state.flights.is_empty() && draft.birth.kind != Kind::Failure {
-            self.overtake_flights(&probe(), condition);
-        }
-        if draft.is_write {
-            store.journal.note(hash.wide());
-        }
-        if let Some(extras) = &draft.extras
-            && let Err(refusal) = self.register(&draft, extras, condition)
-        {
-            return refusal;
-        }
-        if let Some(key) = key.take() {
-            self.put(key, new.take().map(|new| new.value), &draft);
-        }
+        let draft = draft();
+        self.overtake_others(&probe, condition);
+        self.put(
+            key.take().expect(HAS_KEY),
+            new.take().map(|new| new.value),
+            &draft,
+        );
         Stored::Yes
     }
 
@@ -409,155 +308,104 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         self.is_live_value(bucket)
     }
 
-    /// Checks a condition, and completes a draft with all that is not plain. It changes nothing.
+    /// The rest of [`store_if`](Self::store_if), for an entry that is not plain.
     #[inline(never)]
-    fn examine(
+    fn store_carefully(
         &mut self,
-        draft: &mut Draft,
-        probe: &Probe<'_, K>,
-        new: Option<&Loaded<V>>,
+        mut draft: Draft,
+        (key, new): (&mut Option<K>, &mut Option<Loaded<V>>),
         condition: Condition,
-    ) -> Result<(), Stored> {
-        let (store, lifetimes, now) = (self.store, &self.store.lifetimes, self.time);
-        let annotations = new.and_then(|new| new.annotations.as_deref());
+    ) -> Stored {
+        let (store, hash, now) = (self.store, draft.birth.hash, self.time);
+        let probe = store.keys.probe_hashed(key.as_ref().expect(HAS_KEY), hash);
+        let annotations = new.as_ref().and_then(|new| new.annotations.as_deref());
         let tags = annotations.map(|it| it.tags.clone()).unwrap_or_default();
-        store.check_tags(&tags, condition)?;
-        if !self.holds(condition, probe, draft, new.is_some()) {
-            return Err(Stored::No);
-        }
-        let failure = match condition {
-            Condition::Failed(failure) => Some(failure.clone()),
-            _ => None,
-        };
-        draft.birth.kind = match (new, &failure) {
-            (Some(_), _) => Kind::Value,
-            (None, Some(_)) => Kind::Failure,
-            (None, None) => Kind::Absence,
-        };
-        let start = now.saturating_sub(annotations.map_or(0, |it| it.age));
-        draft.birth.written_at = draft.birth.kind.written_at(start);
-        let times = new.map_or(OwnTimes::NONE, |new| {
-            self.own_times((probe.key, &new.value), draft, condition)
-        });
-        let deadline = draft.birth.deadline(lifetimes).min(times.deadline());
-        draft.removal_time = draft.birth.removal_time(deadline, lifetimes);
-        let last_reads = &self.entries().details.last_reads;
-        draft.extras = Some(Extras {
-            times,
-            last_read: draft.replaced.map_or(0, |bucket| last_reads.get(bucket)),
-            cost: annotations.map_or(1, |it| it.cost),
-            tags,
-            worth: match condition {
-                Condition::Restored(_) if deadline <= now => return Err(Stored::No),
-                Condition::Restored(restoring) => Some(restoring.worth),
-                _ => None,
-            },
-            failure,
-        });
-        Ok(())
-    }
+        let index = store.tags.as_deref();
 
-    /// Checks a condition, tags aside.
-    fn holds(
-        &mut self,
-        condition: Condition,
-        probe: &Probe<'_, K>,
-        draft: &Draft,
-        has_value: bool,
-    ) -> bool {
-        let (journal, previous) = (&self.store.journal, draft.previous);
-        let is_unchanged =
-            |since: &Moment| !journal.may_have_changed(probe.hash.wide(), &since.keys);
-        match condition {
-            Condition::Always | Condition::Failed(_) => true,
-            Condition::Loaded(landing) | Condition::Updated(landing) => match landing.phase {
-                Phase::Loading | Phase::Reloading => true,
-                Phase::ReloadingIfKept => draft.replaced.is_some(),
-                Phase::Superseded => has_value,
-                Phase::Detached => false,
-            },
-            Condition::Written(since) => is_unchanged(since),
-            Condition::Unasked(since) => {
-                is_unchanged(since)
-                    && previous.is_none_or(|it| self.entries().at(it).written_at <= since.time)
-                    && self.state.flights.joinable(probe).is_none()
-            }
-            Condition::Restored(restoring) => {
-                is_unchanged(restoring.began)
-                    && previous.is_none_or(|it| matches!(self.status(it), Status::Dead(_)))
-                    && self.state.flights.find(probe, &|_| true).is_none()
-            }
+        let is_dead = |bucket| matches!(store.status(self.entries(), bucket, now), Status::Dead(_));
+        if condition.is_outdated_by(&tags) {
+            return Stored::TagInvalidated;
+        } else if !draft.is_allowed(condition, &self.state, &probe, &is_dead) {
+            return Stored::No;
         }
-    }
-
-    /// The first changes for an entry that is not plain. They are undone if it is refused after all.
-    #[inline(never)]
-    fn register(&self, draft: &Draft, extras: &Extras, condition: Condition) -> Result<(), Stored> {
-        let (store, hash, tags) = (self.store, draft.birth.hash, &extras.tags);
+        let details = &self.entries().details;
+        let old_times = draft.replaced.map(|bucket| details.times(bucket));
+        let last_read = draft.replaced.map_or(0, |it| details.last_reads.get(it));
+        let rules = Rules {
+            lifetimes: &store.lifetimes,
+            expiry: store.hooks.expiry.as_deref(),
+            has_loader: store.has_loader,
+        };
+        let times = draft.examine(rules, (probe.key, new.as_ref()), old_times, condition);
+        self.overtake_others(&probe, condition);
         // A reload that finds nothing may leave no entry, and an older batch must not bring the key back.
-        if draft.birth.kind == Kind::Absence
-            && matches!(condition, Condition::Loaded(it) if it.phase != Phase::Loading)
+        if new.is_none() && matches!(condition, Condition::Loaded(it) if it.phase != Phase::Loading)
         {
             store.journal.note(hash.wide());
         }
+
         // The index is entered first and the journal checked again, as `tags` explains.
-        store.tags.iter().for_each(|index| index.add(tags, hash));
-        let mut verdict = store.check_tags(tags, condition);
-        // A restored entry is charged now, so that it never causes an eviction.
-        if verdict.is_ok() && extras.worth.is_some() && !self.charge(draft.weight) {
-            verdict = Err(Stored::No);
+        index.inspect(|index| index.add(&tags, hash));
+        let (mut stored, mut bucket) = (Stored::Yes, None);
+        if condition.is_outdated_by(&tags) {
+            stored = Stored::TagInvalidated;
+        } else if draft.worth.is_some() && !(draft.removal_time > now && self.charge(draft.weight))
+        {
+            // A restored entry is charged now, so that it never causes an eviction.
+            stored = Stored::No;
+        } else {
+            bucket = self.put(
+                key.take().expect(HAS_KEY),
+                new.take().map(|new| new.value),
+                &draft,
+            );
         }
-        verdict.inspect_err(|_| store.tags.iter().for_each(|index| index.remove(tags, hash)))
+        match bucket {
+            Some(bucket) => {
+                self.state
+                    .entries
+                    .write_details(bucket, &times, last_read, tags);
+                self.register(bucket, condition);
+            }
+            None => _ = index.inspect(|index| index.remove(&tags, hash)),
+        }
+        stored
     }
 
-    fn own_times(&self, (key, value): (&K, &V), draft: &Draft, condition: Condition) -> OwnTimes {
-        let (store, lifetimes, now) = (self.store, &self.store.lifetimes, self.time);
-        let (birth, details) = (draft.birth, &self.entries().details);
-        let old = draft.replaced.map(|bucket| details.times(bucket));
-        let mut times = OwnTimes::NONE;
-        times.idle = match old {
-            // A reload is not an access.
-            Some(old) if !condition.is_write() => old.idle,
-            _ => birth.since(now, lifetimes.after_access, lifetimes),
-        };
-        let mut whole_life = NEVER;
-        if let Some(expiry) = &store.expiry {
-            let after = |life: Option<_>| birth.after(life.map_or(NEVER, nanos), lifetimes);
-            times.custom = match old.map(|old| (old.custom, time_until(old.custom, now))) {
-                Some((deadline, left)) => match expiry.expire_after_update(key, value, left) {
-                    // A deadline that is carried over was jittered once already.
-                    lifetime if lifetime == left => deadline,
-                    lifetime => after(lifetime),
-                },
-                None => after(expiry.expire_after_create(key, value)),
-            };
-            whole_life = times.custom.saturating_add(now - birth.written_at);
-            if store.has_loader {
-                times.refresh = expiry.refresh_after(key, value).map(Some).map(after);
+    /// Enters a new entry in the records that only some caches keep. Removing it undoes that.
+    fn register(&mut self, bucket: Bucket, condition: Condition) {
+        let (store, entries) = (self.store, &mut self.state.entries);
+        if let Condition::Failed(failure) = condition {
+            let failures = &mut entries.details.notes_mut().failures;
+            failures.insert(bucket, failure.clone());
+        }
+        let (entry, link) = (entries.at(bucket), entries.link(bucket));
+        if let Some(weak) = &store.weak {
+            weak.hold(&entry.key, entry.value());
+        }
+        if entry.value().is_none() {
+            store.budget.count_negatives(1);
+            if store.budget.negatives() > NEGATIVES_ALWAYS_ALLOWED {
+                self.chores().newcomer = Some((link, 1));
             }
         }
-        // A saved deadline that this cache's reads would not move becomes a fixed one.
-        if let Condition::Restored(Restoring { limits: saved, .. }) = condition {
-            times.fixed = saved.fixed;
-            match times.idle {
-                NEVER => times.fixed = times.fixed.min(saved.idle),
-                _ => times.idle = times.idle.min(saved.idle),
-            }
-            match store.expiry {
-                None => times.fixed = times.fixed.min(saved.custom),
-                // Reads may have extended it, so it is limited to a lifetime that starts now.
-                Some(_) if saved.custom != NEVER => times.custom = saved.custom.min(whole_life),
-                Some(_) => {}
-            }
-            if times.fixed >= birth.deadline(lifetimes) {
-                times.fixed = NEVER;
-            }
+        if store.needs_periodic_scan() {
+            self.wake_by(self.time.saturating_add(SCAN_PERIOD));
         }
-        times
     }
 
-    /// Makes sure that no flight of the key stores an older value over the one that is being stored, and
-    /// that none is left `Loading`, which would take the key to have no entry.
+    /// Makes sure that no other work on the key stores an older value over the one that is being stored.
+    #[inline(always)]
+    fn overtake_others(&mut self, probe: &Probe<'_, K>, condition: Condition) {
+        if !condition.is_vacant() && !self.state.flights.is_empty() {
+            self.overtake_flights(probe, condition);
+        }
+        if condition.is_write() {
+            self.store.journal.note(probe.hash.wide());
+        }
+    }
+
+    /// It also leaves no flight `Loading`, which would take the key to have no entry.
     #[inline(never)]
     fn overtake_flights(&mut self, probe: &Probe<'_, K>, condition: Condition) {
         let flights = &mut self.state.flights;
@@ -575,140 +423,118 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         }
     }
 
-    /// Replaces the key's previous entry, charges the budget, and evicts to make room. It runs none of
-    /// the user's code, so it is never left half done.
+    /// Makes the change that a draft describes, and returns the entry's bucket unless it cannot be kept.
+    /// It runs none of the user's code, so it is never left half done.
     #[inline(always)]
-    fn put(&mut self, key: K, value: Option<V>, draft: &Draft) {
-        let (store, hash, extras) = (self.store, draft.birth.hash, draft.extras.as_ref());
-        let (cost, worth) = extras.map_or((1, None), |it| (it.cost, it.worth));
-        let size = (draft.weight, cost);
+    fn put(&mut self, key: K, value: Option<V>, draft: &Draft) -> Option<Bucket> {
+        let (store, hash) = (self.store, draft.birth.hash);
         let fits = draft.removal_time > self.time && draft.weight <= store.budget.maximum();
-        let is_keepable = (fits || worth.is_some()) && !store.context.shutdown.is_closed();
-        let mut arrival = None;
-        let value = match (draft.replaced, value) {
-            (Some(bucket), Some(value)) if is_keepable => {
-                let entries = self.entries();
-                if draft.is_write {
-                    entries.evictor.touch(entries.at(bucket).standing());
-                }
-                if self.recharge(entries.evictor.weight_of(bucket), draft.weight) {
-                    self.replace(Link { hash, bucket }, (key, value), size, draft);
-                    return self.settle_in(bucket, draft);
-                }
-                // It needs room, so it leaves and comes back with the standing that it has earned.
-                arrival = Evictor::carry_over(self.entries().at(bucket).standing(), size);
-                Some(value)
+        if !(fits || draft.worth.is_some()) || store.context.shutdown.is_closed() {
+            return self.reject(key, value, draft);
+        }
+        if let Some(bucket) = draft.replaced.filter(|_| draft.is_write) {
+            let entries = self.entries();
+            entries.evictor.touch(entries.at(bucket).standing());
+        }
+        let bucket = match (draft.replaced, value) {
+            (Some(bucket), Some(value)) if self.recharge(bucket, draft.weight) => {
+                self.forget_details(Link { hash, bucket });
+                let size = (draft.weight, draft.cost);
+                let old = (self.state.entries).replace(bucket, value, draft.birth.written_at, size);
+                self.report(key, Some(old), 0, RemovalCause::Replaced);
+                bucket
             }
-            (_, value) => value,
+            (_, value) => self.add(key, value, draft)?,
         };
-        if let Some(bucket) = draft.previous {
-            let cause = value.as_ref().map(|_| RemovalCause::Replaced);
-            self.remove(bucket, cause.unwrap_or(RemovalCause::Explicit));
+        self.schedule(bucket, draft.removal_time);
+        // Besides an overdraft, the bound may have been lowered since this entry was charged.
+        if store.budget.is_exceeded() {
+            self.chores().newcomer = Some((Link { hash, bucket }, draft.weight));
         }
-        if !is_keepable {
-            return self.reject(key, value, draft);
+        Some(bucket)
+    }
+
+    /// Gives a key a new entry in place of any that it has, and evicts to make room.
+    #[inline(never)]
+    fn add(&mut self, key: K, value: Option<V>, draft: &Draft) -> Option<Bucket> {
+        let (hash, size) = (draft.birth.hash, (draft.weight, draft.cost));
+        let (arrival, has_room);
+        if draft.previous.is_none() && draft.worth.is_none() {
+            has_room = self.charge(draft.weight);
+            let Entries { evictor, table, .. } = &mut self.state.entries;
+            arrival = evictor.admit(hash, size, !has_room, table);
+        } else {
+            (arrival, has_room) = self.readmit(value.is_some(), draft);
         }
-        let has_room = worth.is_some() || self.charge(draft.weight);
-        let Entries { evictor, table, .. } = &mut self.state.entries;
-        let arrival = match (worth, arrival) {
-            (Some(worth), _) => evictor.admit_restored(worth, size),
-            (_, Some(arrival)) => arrival,
-            _ => evictor.admit(hash, size, !has_room, table),
-        };
         if !has_room && !self.make_room(&arrival) {
-            return self.reject(key, value, draft);
+            return self.reject(
+                key,
+                value,
+                &Draft {
+                    previous: None,
+                    ..*draft
+                },
+            );
         }
         let entries = &mut self.state.entries;
         let is_new_table = entries.is_full() || entries.len() == 0;
         if entries.is_full() {
             entries.renew_table();
         }
-        let entry = Entry::new(key, value, draft.birth);
-        let bucket = entries.add(hash, entry, arrival);
+        let bucket = entries.add(hash, Entry::new(key, value, draft.birth), arrival);
         if is_new_table {
             self.segment.update_hint(&entries.table);
         }
         self.note_size();
-        self.settle_in(bucket, draft);
+        Some(bucket)
     }
 
-    /// Swaps a live value in place, so that its entry keeps its standing.
-    #[inline(always)]
-    fn replace(&mut self, link: Link, (key, value): (K, V), size: (u64, u64), draft: &Draft) {
-        self.forget_details(link);
-        let Entries { table, evictor, .. } = &mut self.state.entries;
-        let Some(Entry {
-            body: Body::Value(stored, standing),
-            written_at,
-            ..
-        }) = table.get_bucket_mut(link.bucket as usize)
-        else {
-            unreachable!("only a value is replaced");
-        };
-        evictor.reweigh(link.bucket, standing, size);
-        *written_at = draft.birth.written_at;
-        let old_value = std::mem::replace(stored, value);
-        self.report(key, Some(old_value), 0, RemovalCause::Replaced);
-    }
-
-    /// The last step of storing an entry: its details, its timer, and a look at the bound.
-    #[inline(always)]
-    fn settle_in(&mut self, bucket: Bucket, draft: &Draft) {
-        let hash = draft.birth.hash;
-        if let Some(extras) = &draft.extras {
-            self.write_details(bucket, extras);
-        }
-        self.schedule(bucket, draft.removal_time);
-        // Besides an overdraft, the bound may have been lowered since this entry was charged.
-        if self.store.budget.is_exceeded() {
-            self.chores().newcomer = Some((Link { hash, bucket }, draft.weight));
-        }
-    }
-
-    /// Makes every note about a new value. [`forget_details`](Self::forget_details) undoes it.
+    /// The first part of [`add`](Self::add) for a key that has a past, here or in a snapshot. It also says
+    /// whether the entry's weight has been charged.
     #[inline(never)]
-    fn write_details(&mut self, bucket: Bucket, extras: &Extras) {
-        let (store, entries) = (self.store, &mut self.state.entries);
-        (entries.details).write(bucket, &extras.times, extras.last_read, extras.tags.clone());
-        entries.has_own_times = entries.details.has_own_times;
-        if let Some(failure) = extras.failure.clone() {
-            entries.details.notes_mut().failures.insert(bucket, failure);
-        }
-        let (entry, link) = (entries.at(bucket), entries.link(bucket));
-        if let Some(weak) = &store.weak {
-            weak.hold(&entry.key, entry.value());
-        }
-        if entry.value().is_none() {
-            store.budget.count_negatives(1);
-            if store.budget.negatives() > NEGATIVES_ALWAYS_ALLOWED {
-                self.chores().newcomer = Some((link, 1));
+    fn readmit(&mut self, has_value: bool, draft: &Draft) -> (Arrival, bool) {
+        let size = (draft.weight, draft.cost);
+        // A value that needs more room leaves, and comes back with the standing that it has earned.
+        let earned = (draft.replaced.filter(|_| has_value))
+            .and_then(|bucket| Evictor::carry_over(self.entries().at(bucket).standing(), size));
+        self.remove_previous(has_value, draft);
+        let has_room = draft.worth.is_some() || self.charge(draft.weight);
+        let Entries { evictor, table, .. } = &mut self.state.entries;
+        let arrival = match draft.worth {
+            Some(worth) => evictor.admit_restored(worth, size),
+            None => {
+                earned.unwrap_or_else(|| evictor.admit(draft.birth.hash, size, !has_room, table))
             }
-        }
-        if store.needs_periodic_scan() {
-            self.wake_by(self.time.saturating_add(SCAN_PERIOD));
+        };
+        (arrival, has_room)
+    }
+
+    fn remove_previous(&mut self, has_value: bool, draft: &Draft) {
+        match draft.previous {
+            Some(bucket) if has_value => self.remove(bucket, RemovalCause::Replaced),
+            Some(bucket) => self.remove(bucket, RemovalCause::Explicit),
+            None => {}
         }
     }
 
     /// Turns away an entry that cannot be kept. Its value is reported, unless the cache has closed.
     #[cold]
-    fn reject(&mut self, key: K, value: Option<V>, draft: &Draft) {
-        let store = self.store;
-        if let Some(Extras { tags, worth, .. }) = &draft.extras {
-            (store.tags.iter()).for_each(|index| index.remove(tags, draft.birth.hash));
-            store.budget.refund(worth.map_or(0, |_| draft.weight));
-        }
-        if store.context.shutdown.is_closed() {
+    fn reject(&mut self, key: K, value: Option<V>, draft: &Draft) -> Option<Bucket> {
+        self.remove_previous(value.is_some(), draft);
+        (self.store.budget).refund(draft.worth.map_or(0, |_| draft.weight));
+        if self.store.context.shutdown.is_closed() {
             self.drop_later((key, value));
         } else if draft.removal_time <= self.time {
             self.report(key, value, draft.weight, RemovalCause::Expired);
         } else {
             self.report(key, value, draft.weight, RemovalCause::Size);
         }
+        None
     }
 
     /// Gives a key that has no entry one that only records a failure.
     #[cold]
-    pub(crate) fn add_failure(&mut self, key: K, hash: KeyHash, failure: Failure) {
+    pub(crate) fn add_failure(&mut self, (key, hash, failure): KeyFailure<K>) {
         self.store_if(hash, &mut Some(key), &mut None, Condition::Failed(&failure));
         self.drop_later(failure);
     }
@@ -741,7 +567,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
 
     /// Changes what an entry is charged, if that takes no eviction and leaves it in its queue.
     #[inline]
-    fn recharge(&self, old: u64, new: u64) -> bool {
+    fn recharge(&self, bucket: Bucket, new: u64) -> bool {
+        let old = self.entries().evictor.weight_of(bucket);
         if old > new && new > 0 {
             self.store.budget.refund(old - new);
             return true;
@@ -763,7 +590,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
                 return false;
             }
             let victim = evictor.victim_for(arrival, table);
-            let freed = self.evict(victim);
+            let freed = self.take_and_report(victim, RemovalCause::Size, true);
             // The arrival takes over the victim's weight, so with equal weights the total is only read.
             budget.refund(freed.saturating_sub(owed));
             owed = owed.saturating_sub(freed);
@@ -793,19 +620,9 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             if let Some(victim) = entries.evictor.step(spared, &mut entries.table)
                 && budget.refund_excess(entries.evictor.weight_of(victim.bucket))
             {
-                self.take_and_report(victim, RemovalCause::Size, true);
+                self.dismiss(victim, RemovalCause::Size, true);
             }
         }
-    }
-
-    /// Returns the weight that it frees, which the caller settles with the budget.
-    #[inline(always)]
-    fn evict(&mut self, victim: Link) -> u64 {
-        let weight = self.entries().evictor.weight_of(victim.bucket);
-        let cause = self.true_cause(victim.bucket, RemovalCause::Size);
-        let (key, value) = self.unlink(victim, true).into_parts();
-        self.report(key, value, weight, cause);
-        weight
     }
 
     // ---- Removing ----
@@ -826,19 +643,27 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     /// Removes an entry. One that had already expired or been abandoned is reported as that.
     #[inline(never)]
     pub(crate) fn remove(&mut self, bucket: Bucket, cause: RemovalCause) {
-        let (entries, budget) = (self.entries(), &self.store.budget);
-        budget.refund(entries.evictor.weight_of(bucket));
-        self.take_and_report(entries.link(bucket), cause, false);
+        let weight = self.dismiss(self.entries().link(bucket), cause, false);
+        self.store.budget.refund(weight);
         self.note_size();
     }
 
-    /// The caller settles its weight with the budget.
-    #[inline(never)]
-    fn take_and_report(&mut self, link: Link, cause: RemovalCause, was_evicted: bool) {
+    /// Returns the weight that it frees, which the caller settles with the budget.
+    #[inline(always)]
+    fn take_and_report(&mut self, link: Link, mut cause: RemovalCause, was_evicted: bool) -> u64 {
         let weight = self.entries().evictor.weight_of(link.bucket);
-        let cause = self.true_cause(link.bucket, cause);
+        if self.store.watches_removals {
+            cause = self.status(link.bucket).true_cause(cause);
+        }
         let (key, value) = self.unlink(link, was_evicted).into_parts();
         self.report(key, value, weight, cause);
+        weight
+    }
+
+    /// The one copy of [`take_and_report`](Self::take_and_report) for all but the usual eviction.
+    #[inline(never)]
+    fn dismiss(&mut self, link: Link, cause: RemovalCause, was_evicted: bool) -> u64 {
+        self.take_and_report(link, cause, was_evicted)
     }
 
     /// Checks one block of entries, if any is due.
@@ -865,18 +690,12 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         }
         self.state.entries.timers.schedule(block.start, next_due);
         // Adding an entry can renumber the buckets, so this comes last.
-        for (key, hash, failure) in failures {
-            self.add_failure(key, hash, failure);
-        }
+        failures.into_iter().for_each(|it| self.add_failure(it));
     }
 
     /// Removes an entry that is of no more use. If its key is backing off after a failure, this returns
     /// what it takes to keep the record of that in an entry of its own.
-    fn remove_dead(
-        &mut self,
-        bucket: Bucket,
-        cause: RemovalCause,
-    ) -> Option<(K, KeyHash, Failure)> {
+    fn remove_dead(&mut self, bucket: Bucket, cause: RemovalCause) -> Option<KeyFailure<K>> {
         let (now, entries, mut kept) = (self.now(), &mut self.state.entries, None);
         if (entries.details.failure(bucket)).is_some_and(|failure| now < failure.retry_at)
             && let Ok(key) = catch(|| entries.at(bucket).key.clone())
@@ -886,23 +705,6 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         }
         self.remove(bucket, cause);
         kept
-    }
-
-    #[inline]
-    fn true_cause(&mut self, bucket: Bucket, cause: RemovalCause) -> RemovalCause {
-        match self.store.watches_removals {
-            true => self.status(bucket).true_cause(cause),
-            false => cause,
-        }
-    }
-
-    /// Takes an entry out of the cache, and gives its weight back to the budget.
-    fn take(&mut self, bucket: Bucket) -> Entry<K, V> {
-        let (entries, budget) = (self.entries(), &self.store.budget);
-        budget.refund(entries.evictor.weight_of(bucket));
-        let entry = self.unlink(entries.link(bucket), false);
-        self.note_size();
-        entry
     }
 
     #[inline(always)]
@@ -918,25 +720,22 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     /// Drops all that is noted about an entry's present value: its times, tags, failures and reload.
     #[inline(always)]
     fn forget_details(&mut self, link: Link) {
-        #[inline(never)]
-        fn forget<K: Key, V: Value>(locked: &mut Locked<'_, K, V>, link: Link) {
-            let (store, entries) = (locked.store, &mut locked.state.entries);
-            let ((tags, spent), entry) =
-                (entries.details.forget(link.bucket), entries.at(link.bucket));
-            store
-                .tags
-                .iter()
-                .for_each(|index| index.remove(&tags, link.hash));
-            store
-                .weak
-                .iter()
-                .for_each(|weak| weak.release(&entry.key, entry.value()));
-            spent.into_iter().for_each(|spent| locked.drop_later(spent));
-        }
-
         if self.entries().details.is_used() {
-            forget(self, link);
+            self.unregister(link);
         }
+    }
+
+    #[inline(never)]
+    fn unregister(&mut self, link: Link) {
+        let (tags, spent) = self.state.entries.details.forget(link.bucket);
+        if let Some(index) = &self.store.tags {
+            index.remove(&tags, link.hash);
+        }
+        if let Some(weak) = &self.store.weak {
+            let entry = self.entries().at(link.bucket);
+            weak.release(&entry.key, entry.value());
+        }
+        spent.into_iter().for_each(|spent| self.drop_later(spent));
     }
 
     /// Hands an entry that has left the cache to the listeners, and drops it, once the lock is released.
@@ -980,7 +779,19 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     }
 }
 
-/// The part of a change that must not run under a lock. It is done when this is dropped.
+/// Most changes have no chores. A plain `Option` would cost each of them a call to find that out.
+struct PendingChores<'a, K: Key, V: Value>(Option<ManuallyDrop<Chores<'a, K, V>>>);
+
+impl<K: Key, V: Value> Drop for PendingChores<'_, K, V> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(chores) = &mut self.0 {
+            chores.carry_out();
+        }
+    }
+}
+
+/// The part of a change that must not run under a lock.
 struct Chores<'a, K: Key, V: Value> {
     store: &'a Store<K, V>,
     /// An entry that has left the cache too full, and its weight. Trimming spares it.
@@ -995,10 +806,12 @@ struct Chores<'a, K: Key, V: Value> {
     leftovers: Vec<Box<dyn Send>>,
 }
 
-impl<K: Key, V: Value> Drop for Chores<'_, K, V> {
+impl<K: Key, V: Value> Chores<'_, K, V> {
+    /// It leaves nothing that would need dropping.
     #[inline(never)]
-    fn drop(&mut self) {
-        let store = self.store;
+    fn carry_out(&mut self) {
+        let (store, barrier) = (self.store, self.barrier.take());
+        let (removed, leftovers) = (take(&mut self.removed), take(&mut self.leftovers));
         if self.newcomer.is_some() {
             store.trim(self.newcomer);
         }
@@ -1014,17 +827,14 @@ impl<K: Key, V: Value> Drop for Chores<'_, K, V> {
         if self.wake_at != NEVER {
             store.context.alarm.set(sweep_time(self.wake_at));
         }
-        for (key, value, cause) in self.removed.drain(..) {
-            let tell =
-                |value| (store.listeners).notify(Removal { key, value, cause }, &self.barrier);
+        for (key, value, cause) in removed {
+            let tell = |value| (store.listeners).notify(Removal { key, value, cause }, &barrier);
             store.run_destructor(|| value.map(tell));
         }
-        if self.barrier.is_some() {
+        if barrier.is_some() {
             store.listeners.start_delivery();
         }
-        while let Some(item) = self.leftovers.pop() {
-            store.discard(item);
-        }
+        leftovers.into_iter().for_each(|item| store.discard(item));
     }
 }
 
@@ -1059,7 +869,7 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     /// Measures a value, and stores it if `condition` holds.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn store_if(&self, hash: KeyHash, key: K, value: V, condition: Condition) -> Stored {
         let segment = self.segments.approach(hash);
         // These are declared before the lock is taken, so what is not stored is dropped after it.
@@ -1084,7 +894,10 @@ impl<K: Key, V: Value> Store<K, V> {
             // With no listener to give it to, the value need not be cloned.
             Some(bucket) if !self.listeners.any() => {
                 locked.detach_flights(probe);
-                (key, value) = locked.take(bucket).into_parts();
+                let entries = locked.entries();
+                self.budget.refund(entries.evictor.weight_of(bucket));
+                (key, value) = locked.unlink(entries.link(bucket), false).into_parts();
+                locked.note_size();
                 locked.report(key, None, 0, RemovalCause::Explicit);
             }
             live => {
@@ -1100,20 +913,6 @@ impl<K: Key, V: Value> Store<K, V> {
         self.trim(None);
     }
 
-    /// Fails if any of `tags` has been invalidated since the work behind `condition` began.
-    fn check_tags(&self, tags: &Tags, condition: Condition) -> Result<(), Stored> {
-        let mark = match condition {
-            Condition::Always | Condition::Failed(_) => None,
-            Condition::Loaded(landing) | Condition::Updated(landing) => landing.tag_mark,
-            Condition::Written(since) | Condition::Unasked(since) => since.tags.as_ref(),
-            Condition::Restored(restoring) => restoring.began.tags.as_ref(),
-        };
-        match self.tags.as_ref().zip(mark) {
-            Some((index, mark)) if index.any_invalidated(tags, mark) => Err(Stored::TagInvalidated),
-            _ => Ok(()),
-        }
-    }
-
     /// Evicts until the bound holds. `newcomer` goes only if the bound has shrunk below its weight.
     ///
     /// A segment has turns in proportion to its weight, so all hands move at about the same pace.
@@ -1126,11 +925,10 @@ impl<K: Key, V: Value> Store<K, V> {
             self.budget.move_hand(index + 1);
             let segment = self.segments.at(index);
             let mut locked = Locked::new(self, segment, segment.write());
-            let spared = newcomer.filter(|(link, _)| {
-                locked.entries().get(link.bucket).is_some()
-                    && locked.entries().link(link.bucket) == *link
-            });
             let (entries, spared_weight) = (locked.entries(), newcomer.map_or(0, |it| it.1));
+            let is_here =
+                |it: Link| entries.get(it.bucket).is_some() && entries.link(it.bucket) == it;
+            let spared = newcomer.filter(|it| is_here(it.0));
             if entries.evictor.len() == 0 {
                 self.segments.set_evictable(index, false);
             } else if entries.evictor.len() == 1 && spared.is_some_and(|it| it.1 > 0) {
@@ -1156,8 +954,8 @@ impl<K: Key, V: Value> Store<K, V> {
     fn limit_negatives(&self) {
         let is_excessive = || {
             // The population is an estimate, so the values are counted on the low side.
-            let (negatives, population) =
-                (self.budget.negatives(), self.segments.sizing.population());
+            let negatives = self.budget.negatives();
+            let population = self.segments.sizing.population();
             let values = (population - population / 8).saturating_sub(negatives);
             negatives > values.max(NEGATIVES_ALWAYS_ALLOWED)
         };

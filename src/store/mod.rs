@@ -10,6 +10,7 @@ mod backlog;
 mod barrier;
 mod budget;
 mod details;
+mod draft;
 mod entries;
 mod flights;
 mod hooks;
@@ -18,6 +19,7 @@ mod listeners;
 mod locked;
 mod segments;
 mod tags;
+mod timers;
 mod waiters;
 mod weak;
 
@@ -31,35 +33,35 @@ pub(crate) use self::barrier::Epoch;
 use self::budget::Budget;
 use self::details::{Details, SlidingTimes};
 pub(crate) use self::details::{Failure, OwnTimes};
+pub(crate) use self::draft::{Condition, Landing, Moment, Restoring, Stored};
 use self::entries::{Body, Entry};
 pub(crate) use self::entries::{Entries, Kind};
-pub(crate) use self::flights::Keyed;
-pub(crate) use self::hooks::{Hooks, Loaded, Measures};
+pub(crate) use self::flights::{Flights, Keyed};
+pub(crate) use self::hooks::{Hooks, Loaded};
 use self::journal::Journal;
-use self::journal::Mark;
 use self::listeners::Listeners;
 pub use self::listeners::RemovalCause;
 pub(crate) use self::listeners::is_in_sync_listener;
-pub(crate) use self::locked::{Condition, Landing, Locked, Read, Restoring, Stored};
+pub(crate) use self::locked::{Locked, Read};
 pub(crate) use self::segments::Cursor;
 use self::segments::{ENTRIES_PER_SEGMENT, Segments};
 pub(crate) use self::tags::TagId;
 use self::tags::TagIndex;
+pub(crate) use self::timers::sweep_time;
 pub(crate) use self::waiters::{
     Audience, Company, Delivery, Flight, FlightId, Meeting, OpenTo, Phase, Runner, Seat, Standby,
-    Terms,
+    Terms, earliest,
 };
 pub(crate) use self::weak::OldValue;
 use self::weak::WeakReferences;
 use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::context::CacheContext;
-use crate::error::{Error, catch};
+use crate::error::catch;
 use crate::eviction::Evictor;
-use crate::expiry::{Expiry, Lifetimes};
+use crate::expiry::Lifetimes;
 use crate::key::{Key, Keys, Probe, Value};
 use crate::stats::Counter;
 use crate::util::column::Bucket;
-use crate::util::log::log_warning;
 
 /// `initial_capacity` is a hint, and reserves room for no more than this many bytes of entries.
 const LARGEST_RESERVATION: usize = 1 << 20;
@@ -91,12 +93,13 @@ pub(crate) struct Store<K, V> {
     has_long_lives: bool,
     pub has_loader: bool,
     pub lifetimes: Lifetimes,
-    expiry: Option<Arc<dyn Expiry<K, V>>>,
+    hooks: Hooks<K, V>,
     pub weak: Option<WeakReferences<K, V>>,
     pub tags: Option<Box<TagIndex>>,
     /// The keys that were changed while bulk loads, shared writes or restores were running.
     pub journal: Journal,
-    pub measures: Option<Box<Measures<K, V>>>,
+    /// Each value is put to the weigher, `miss_cost` or the tagger.
+    pub has_measures: bool,
     pub keys: Keys<K>,
     pub listeners: Listeners<K, V>,
     pub context: Arc<CacheContext>,
@@ -131,13 +134,6 @@ impl Status {
             Self::Dead(cause) => cause,
         }
     }
-}
-
-/// When a bulk load, a write or a restore began. Changes are noted for as long as it lives.
-pub(crate) struct Moment {
-    keys: Mark,
-    tags: Option<Mark>,
-    time: Nanos,
 }
 
 impl<K, V> Store<K, V> {
@@ -184,9 +180,9 @@ impl<K, V> Store<K, V> {
     /// An entry's status, by the clock and by its weak references.
     #[inline(never)]
     pub(crate) fn status(&self, entries: &Entries<K, V>, bucket: Bucket, now: Nanos) -> Status {
-        let (deadline, entry) = (
-            entries.deadline(bucket, &self.lifetimes),
+        let (entry, deadline) = (
             entries.at(bucket),
+            entries.deadline(bucket, &self.lifetimes),
         );
         let is_abandoned =
             |weak: &WeakReferences<K, V>| weak.is_abandoned(&entry.key, entry.value());
@@ -248,7 +244,7 @@ impl<K, V> Store<K, V> {
     /// The same for what `give_up` returns, and for what it does.
     fn run_destructor<T>(&self, give_up: impl FnOnce() -> T) {
         if let Err(error) = catch(|| drop(give_up())) {
-            warn_of_panic(self.label(), &error);
+            self.context.warn(&error, "a removed key or value panicked");
         }
     }
 }
@@ -293,9 +289,9 @@ impl<K: Key, V: Value> Store<K, V> {
             weak,
             tags: hooks.tagger.is_some().then(Box::default),
             journal: Journal::default(),
-            measures: hooks.measures(),
-            expiry: hooks.expiry,
-            listeners: Listeners::new(hooks.listener, hooks.async_listener, &context, &keys),
+            has_measures: hooks.has_measures(),
+            listeners: Listeners::new(&hooks.listener, &hooks.async_listener, &context, &keys),
+            hooks,
             keys,
             context,
         }
@@ -400,7 +396,7 @@ impl<K: Key, V: Value> Store<K, V> {
     /// `Expiry` has brought the deadline forward, in which case the caller must set the timer again.
     fn serve(&self, entries: &Entries<K, V>, bucket: Bucket, value: &V, now: Nanos) -> (V, bool) {
         let (entry, details, mut is_hastened) = (entries.at(bucket), &entries.details, false);
-        if let Some(expiry) = &self.expiry {
+        if let Some(expiry) = &self.hooks.expiry {
             let deadline = details.custom_deadlines.get(bucket);
             let remaining = time_until(deadline, now);
             let lifetime = expiry.expire_after_read(&entry.key, value, remaining);
@@ -465,14 +461,9 @@ impl<K: Key, V: Value> Store<K, V> {
     /// Readies a value to be stored. It runs the user's code, so call it with no lock held.
     #[inline]
     pub(crate) fn measure(&self, key: &K, value: V) -> Loaded<V> {
-        match &self.measures {
-            Some(measures) => measures.apply(key, value),
-            None => Loaded::new(value),
+        match self.has_measures {
+            true => self.hooks.measure(key, value),
+            false => Loaded::new(value),
         }
     }
-}
-
-#[cold]
-fn warn_of_panic(cache: &str, error: &Error) {
-    log_warning!(cache, %error, "a removed key or value panicked");
 }

@@ -149,13 +149,6 @@ struct TableHint {
 }
 
 impl<K, V> Segment<K, V> {
-    fn unmade() -> Self {
-        Self {
-            lock: OnceLock::new(),
-            hint: TableHint::default(),
-        }
-    }
-
     /// Does nothing if the segment has been used before.
     fn make(&self, range: HashRange, entries: Entries<K, V>) {
         self.lock.get_or_init(|| {
@@ -177,11 +170,7 @@ impl<K, V> Segment<K, V> {
 
     #[inline(always)]
     pub(crate) fn read(&self) -> ReadGuard<'_, K, V> {
-        let read = || {
-            self.lock()
-                .try_read()
-                .unwrap_or_else(|| self.wait_to_read())
-        };
+        let read = || (self.lock().try_read()).unwrap_or_else(|| self.wait_to_read());
         acquire(read, || self.lock().try_read())
     }
 
@@ -256,7 +245,10 @@ struct Page<K, V> {
 impl<K, V> Default for Page<K, V> {
     fn default() -> Self {
         Self {
-            segments: std::array::from_fn(|_| Segment::unmade()),
+            segments: std::array::from_fn(|_| Segment {
+                lock: OnceLock::new(),
+                hint: TableHint::default(),
+            }),
             evictable: AtomicU64::new(0),
         }
     }
@@ -474,8 +466,7 @@ impl<K, V> Segments<K, V> {
         let index = count.min(next);
         let parent_index = index - (1 << index.ilog2());
         let mut parent = self.at(parent_index).write();
-        self.at(index)
-            .make(HashRange::EMPTY, parent.entries.blank());
+        (self.at(index)).make(HashRange::EMPTY, parent.entries.blank());
         let mut child = self.at(index).write();
         let (parent, child) = (&mut *parent, &mut *child);
 
@@ -514,6 +505,7 @@ fn shape_of(count: u32) -> u64 {
 }
 
 /// What decides the number of segments.
+#[derive(Default)]
 pub(crate) struct Sizing {
     /// The number of entries. Segments report in steps, so it can be out by a sixteenth.
     population: AtomicIsize,
@@ -532,13 +524,9 @@ impl Sizing {
     fn new(concurrency_level: Option<usize>) -> Self {
         let threads = concurrency_level.unwrap_or(*CORES).clamp(1, 256);
         Self {
-            population: AtomicIsize::new(0),
             for_contention: AtomicU32::new(1),
             most_for_contention: (threads * SEGMENTS_PER_THREAD).next_power_of_two() as u32,
-            collisions: AtomicU32::new(0),
-            lock: Mutex::new(None),
-            #[cfg(test)]
-            tiny_segments: false.into(),
+            ..Self::default()
         }
     }
 

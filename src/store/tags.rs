@@ -57,6 +57,11 @@ impl Tags {
         self.ids().binary_search(&tag).is_ok()
     }
 
+    /// Whether any of them has been invalidated since `mark` was made in the index's journal.
+    pub(super) fn any_invalidated(&self, mark: &Mark) -> bool {
+        self.ids().iter().any(|tag| mark.may_have_changed(tag.0))
+    }
+
     fn ids(&self) -> &[TagId] {
         self.0.as_deref().unwrap_or_default()
     }
@@ -131,18 +136,10 @@ impl TagIndex {
         self.invalidations.note(tag.0);
     }
 
-    /// Whether any of `tags` may have been invalidated since `mark` was made.
-    pub(crate) fn any_invalidated(&self, tags: &Tags, mark: &Mark) -> bool {
-        let mut ids = tags.ids().iter();
-        ids.any(|tag| self.invalidations.may_have_changed(tag.0, mark))
-    }
-
     /// The next few hashes that have `tag`, in order, from just beyond `after`.
     pub(crate) fn hashes(&self, tag: TagId, after: Option<KeyHash>) -> Vec<KeyHash> {
-        let range = (
-            after.map_or(Bound::Unbounded, Bound::Excluded),
-            Bound::Unbounded,
-        );
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let range = (start, Bound::Unbounded);
         match self.members().get(&tag).as_deref() {
             Some(&Members::One(hash)) if Some(hash) > after => vec![hash],
             Some(Members::Many(all)) => all.range(range).take(SLICE).map(|it| *it.0).collect(),

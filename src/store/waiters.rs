@@ -99,7 +99,7 @@ pub(crate) struct Flight {
     pub number: u64,
     pub phase: Phase,
     pub runner: Runner,
-    /// The key had no entry when it began. While it is `Loading`, nothing can give the key one.
+    /// The key had no entry and no flight when it began. While it is `Loading`, nothing can give the key one.
     pub began_vacant: bool,
     /// The job that the waiters wait for.
     pub job: Job,
@@ -180,6 +180,10 @@ pub(crate) struct Terms {
     pub is_late: bool,
 }
 
+pub(crate) fn earliest(first: Option<Instant>, second: Option<Instant>) -> Option<Instant> {
+    first.into_iter().chain(second).min()
+}
+
 /// A caller's wait for a flight's parcel.
 pub(crate) struct Delivery {
     parcel: Either<ParcelReceiver, Shared<ParcelReceiver>>,
@@ -258,9 +262,8 @@ impl Flight {
             patience_ends: reader.patience_ends,
             ..Terms::default()
         };
-        if let Some(timeout) = settings
-            .load_timeout
-            .filter(|_| self.runner != Runner::Cache)
+        if let Some(timeout) = settings.load_timeout
+            && self.runner != Runner::Cache
         {
             let after_timeout = |time: Option<Instant>| time?.checked_add(timeout);
             if reader.runs_init() {
@@ -270,10 +273,7 @@ impl Flight {
             } else {
                 // Any other read waits for one timeout in all, however many `init`s come and go.
                 terms.patience_ends = terms.patience_ends.or(after_timeout(Some(tokio_now())));
-                let limits = after_timeout(started_at)
-                    .into_iter()
-                    .chain(terms.patience_ends);
-                terms.overdue_at = limits.min();
+                terms.overdue_at = earliest(after_timeout(started_at), terms.patience_ends);
             }
         }
         let patience = settings.stale_if_slow.filter(|_| has_fallback);
@@ -393,10 +393,7 @@ impl Audience {
         self.waitlist().into_iter().for_each(|it| it.close());
         // The flight's own copy of the shared future goes first, so that the last joiner can take the
         // value in place of cloning it. The standbys are dropped last, once they have one to wake for.
-        let joiners = self
-            .company
-            .as_mut()
-            .and_then(|it| Some(it.joiners.take()?.0));
+        let joiners = (self.company.as_mut()).and_then(|it| Some(it.joiners.take()?.0));
         match (self.leader.take(), joiners) {
             (Some(leader), Some(joiners)) => match leader.send(parcel.clone()) {
                 Ok(()) => {
@@ -422,10 +419,8 @@ impl Seat {
 
     /// The same for the leader, whose flight waits for nothing that it is part of.
     pub(crate) fn take_as_leader(self) -> Delivery {
-        let (parcel, wait) = (
-            self.parcel,
-            self.waitlist.and_then(|it| it.join(false).ok()),
-        );
+        let wait = self.waitlist.and_then(|it| it.join(false).ok());
+        let parcel = self.parcel;
         Delivery { parcel, wait }
     }
 }

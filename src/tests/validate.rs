@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock::NEVER;
-use crate::expiry::sweep_time;
 use crate::key::{Key, Value};
+use crate::store::sweep_time;
 use crate::store::{Entries, Keyed, Kind, Phase, Runner, Store};
 
 impl<K: Key, V: Value> Store<K, V> {
