@@ -1,7 +1,9 @@
-//! The nodes and edges of the wait-for graph, and which of the nodes the calling code belongs to.
+//! The wait-for graph: its nodes and edges, then adding a wait and breaking the cycles that it closes,
+//! and last the searches that find those while other threads change the graph.
 
 use std::cell::Cell;
-use std::collections::BTreeMap;
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::{Hash, Hasher};
 use std::mem::ManuallyDrop;
 use std::pin::pin;
@@ -9,9 +11,10 @@ use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicUsize, fence};
 use std::sync::{Arc, MutexGuard, OnceLock, Weak};
 
+use foldhash::{HashMap, HashSet};
 use tokio::time::Instant;
 
-use crate::error::{Error, catch};
+use crate::error::{Error, ErrorKind, catch};
 use crate::util::sync::{Mutex, interleave};
 
 thread_local! {
@@ -26,9 +29,8 @@ thread_local! {
 #[inline(always)]
 pub(crate) fn swap_current(job: Option<Job>) -> Option<Job> {
     // Unlike `with`, this is inlined. It cannot fail, since the cell has no destructor.
-    CURRENT
-        .try_with(|current| current.replace(job))
-        .unwrap_or(None)
+    let former = CURRENT.try_with(|current| current.replace(job));
+    former.unwrap_or(None)
 }
 
 /// A node of the graph. Clones are the same node.
@@ -39,9 +41,24 @@ pub(crate) struct Job(Arc<Node>);
 
 #[derive(Default)]
 struct Node {
-    demand: DemandCell,
+    /// The [`Demand`] for all the results that the job owes, and whether a limiter watches it. It is one
+    /// word, so that of a waiter and a limiter that come at the same moment, one is sure to see the other.
+    demand: AtomicUsize,
     /// Made on first use, since most jobs never have an edge or a permit.
     links: OnceLock<Box<Links>>,
+}
+
+/// A limiter wants to hear when the first waiter comes or the last one leaves.
+const WATCHED: usize = 1;
+const HAS_MISS: usize = 2;
+const ONE_WAITER: usize = 4;
+
+/// The callers who wait for a job's results, which decide how soon it gets a permit.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Demand {
+    pub waiters: usize,
+    /// Whether a miss has joined them. That stays true after it has left.
+    pub has_miss: bool,
 }
 
 #[derive(Default)]
@@ -57,7 +74,7 @@ struct Links {
 /// What the graph asks of a limiter. Jobs are named by their number in it.
 pub(super) trait JobQueue: Send + Sync {
     /// Has `lender` lend its permit to `borrower`, unless either has moved on.
-    fn lend(&self, lender: u64, borrower: u64);
+    fn lend(self: Arc<Self>, lender: u64, borrower: u64);
 
     /// Moves a queued job to the place that its waiters now give it.
     fn reprioritize(&self, number: u64);
@@ -67,7 +84,7 @@ pub(super) trait JobQueue: Send + Sync {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Direction {
+enum Direction {
     /// Towards what a node waits for.
     Forward,
     /// Towards what waits for it.
@@ -85,7 +102,7 @@ struct Edges {
 }
 
 /// What a search finds at a node.
-pub(super) enum Next {
+enum Next {
     Edge(u64, Job),
     End,
     /// Paths that led through this node now lead around it, so the search has to start again.
@@ -110,11 +127,8 @@ impl Job {
             let job = Job::new();
             [job.clone(), job]
         }
-        SPARE
-            .try_with(Cell::take)
-            .ok()
-            .flatten()
-            .unwrap_or_else(make)
+        let spare = SPARE.try_with(Cell::take).ok().flatten();
+        spare.unwrap_or_else(make)
     }
 
     /// Keeps two handles for the thread's next load, if their job is as good as new.
@@ -123,7 +137,7 @@ impl Job {
         let is_unused = || {
             // This makes visible all that its other holders did before they let go of it.
             fence(Acquire);
-            job.0.demand.0.load(SeqCst) == 0 && job.0.links.get().is_none()
+            job.0.demand.load(SeqCst) == 0 && job.0.links.get().is_none()
         };
         if let Some(twin) = twin
             && twin == job
@@ -197,18 +211,30 @@ impl Job {
         .await
     }
 
-    pub(super) fn for_limiter() -> Self {
-        let links = Box::new(Links {
-            is_limiter: true,
-            ..Links::default()
-        });
-        Self(Arc::new(Node {
-            demand: DemandCell::default(),
-            links: links.into(),
-        }))
+    /// Records that the calling job, if there is one, waits for this one. Fails if that is a cycle.
+    #[inline]
+    pub(crate) fn wait_for(&self) -> Result<Option<Edge>, Error> {
+        let waiter = Self::current();
+        waiter.map(|waiter| add_wait(&waiter, self)).transpose()
     }
 
-    pub(super) fn is_limiter(&self) -> bool {
+    pub(super) fn for_limiter() -> Self {
+        let links = Links {
+            is_limiter: true,
+            ..Links::default()
+        };
+        let (demand, links) = (AtomicUsize::new(0), Box::new(links).into());
+        Self(Arc::new(Node { demand, links }))
+    }
+
+    /// For a limiter: whether every holder of its permits is waiting for some job, and one waits for `job`.
+    #[cfg(feature = "redis")]
+    pub(super) fn is_held_up_by(&self, job: &Self) -> bool {
+        let is_waiting = |holder: &Hop| holder.to.has_edges(Direction::Forward);
+        find_path(self, job, Through::Jobs).is_some() && self.awaited().iter().all(is_waiting)
+    }
+
+    fn is_limiter(&self) -> bool {
         self.0.links.get().is_some_and(|links| links.is_limiter)
     }
 
@@ -216,10 +242,10 @@ impl Job {
     pub(super) fn set_queue(&self, limiter: Weak<dyn JobQueue>, number: u64) {
         let is_first = self.links().limiter.set((limiter, number)).is_ok();
         debug_assert!(is_first, "a job queued twice");
-        self.0.demand.watch();
+        self.0.demand.fetch_or(WATCHED, SeqCst);
     }
 
-    pub(super) fn queue(&self) -> Option<(Arc<dyn JobQueue>, u64)> {
+    fn queue(&self) -> Option<(Arc<dyn JobQueue>, u64)> {
         let (limiter, number) = self.0.links.get()?.limiter.get()?;
         Some((limiter.upgrade()?, *number))
     }
@@ -232,20 +258,29 @@ impl Job {
     }
 
     pub(super) fn demand(&self) -> Demand {
-        self.0.demand.get()
+        let word = self.0.demand.load(SeqCst);
+        let (waiters, has_miss) = (word / ONE_WAITER, word & HAS_MISS != 0);
+        Demand { waiters, has_miss }
     }
 
     #[inline]
-    pub(super) fn add_demand(&self, demand: Demand) {
-        if self.0.demand.add(demand) {
+    pub(super) fn add_demand(&self, waiters: usize, has_miss: bool) {
+        let word = &self.0.demand;
+        let is_first_miss = has_miss && word.fetch_or(HAS_MISS, SeqCst) & HAS_MISS == 0;
+        interleave();
+        let before = word.fetch_add(waiters * ONE_WAITER, SeqCst);
+        if before & WATCHED != 0 && (is_first_miss || before < ONE_WAITER) {
             self.reprioritize();
         }
     }
 
     #[inline]
-    pub(super) fn remove_demand(&self, count: usize) {
-        if count > 0 && self.0.demand.remove(count) {
-            self.reprioritize();
+    pub(super) fn remove_demand(&self, waiters: usize) {
+        if waiters > 0 {
+            let before = self.0.demand.fetch_sub(waiters * ONE_WAITER, SeqCst);
+            if before & WATCHED != 0 && before / ONE_WAITER == waiters {
+                self.reprioritize();
+            }
         }
     }
 
@@ -256,7 +291,7 @@ impl Job {
     }
 
     /// The first of this node's edges whose number is at least `from`.
-    pub(super) fn next_edge(&self, direction: Direction, from: u64) -> Next {
+    fn next_edge(&self, direction: Direction, from: u64) -> Next {
         let Some(links) = self.0.links.get() else {
             return Next::End;
         };
@@ -272,17 +307,13 @@ impl Job {
         }
     }
 
-    pub(super) fn has_edges(&self, direction: Direction) -> bool {
+    fn has_edges(&self, direction: Direction) -> bool {
         matches!(self.next_edge(direction, 0), Next::Edge(..))
     }
 
     /// What this node waits for directly.
-    pub(super) fn awaited(&self) -> Vec<Hop> {
-        let hop = |(&number, to): (&u64, &Job)| Hop {
-            from: self.clone(),
-            to: to.clone(),
-            number,
-        };
+    fn awaited(&self) -> Vec<Hop> {
+        let hop = |(&number, to): (&u64, &Job)| Hop::new(self, to, number);
         self.edges().forward.iter().map(hop).collect()
     }
 
@@ -312,12 +343,8 @@ impl Job {
         edges.is_bypassed = true;
     }
 
-    pub(super) fn lock_refusal(&self) -> MutexGuard<'_, ()> {
-        self.links().refusal.lock()
-    }
-
     /// An order that all threads agree on, for taking the locks of several nodes.
-    pub(super) fn address(&self) -> usize {
+    fn address(&self) -> usize {
         Arc::as_ptr(&self.0).addr()
     }
 
@@ -345,66 +372,21 @@ impl Hash for Job {
     }
 }
 
-/// The callers who wait for a job's results, which decide how soon it gets a permit.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Demand {
-    pub waiters: usize,
-    /// Whether a miss has joined them. That stays true after it has left.
-    pub has_miss: bool,
-}
-
-/// The waiters of all the results that one job owes.
-///
-/// It is one word, so that of a waiter and a limiter that come at the same moment, one is sure to see
-/// the other.
-#[derive(Default)]
-struct DemandCell(AtomicUsize);
-
-const WATCHED: usize = 1;
-const HAS_MISS: usize = 2;
-const ONE_WAITER: usize = 4;
-
-impl DemandCell {
-    /// Returns whether a limiter has to be told.
-    #[inline]
-    fn add(&self, demand: Demand) -> bool {
-        let is_first_miss = demand.has_miss && self.0.fetch_or(HAS_MISS, SeqCst) & HAS_MISS == 0;
-        interleave();
-        let before = self.0.fetch_add(demand.waiters * ONE_WAITER, SeqCst);
-        before & WATCHED != 0 && (is_first_miss || before < ONE_WAITER)
-    }
-
-    /// Returns whether a limiter has to be told.
-    #[inline]
-    fn remove(&self, count: usize) -> bool {
-        let before = self.0.fetch_sub(count * ONE_WAITER, SeqCst);
-        before & WATCHED != 0 && before / ONE_WAITER == count
-    }
-
-    /// From now on, a limiter wants to hear when the first waiter comes or the last one leaves.
-    fn watch(&self) {
-        self.0.fetch_or(WATCHED, SeqCst);
-    }
-
-    fn get(&self) -> Demand {
-        let word = self.0.load(SeqCst);
-        Demand {
-            waiters: word / ONE_WAITER,
-            has_miss: word & HAS_MISS != 0,
-        }
-    }
-}
-
 /// Names an edge, which may have been removed since.
 #[derive(Clone)]
 pub(super) struct Hop {
     pub from: Job,
-    pub to: Job,
-    pub number: u64,
+    to: Job,
+    number: u64,
 }
 
 impl Hop {
-    pub(super) fn exists(&self) -> bool {
+    fn new(from: &Job, to: &Job, number: u64) -> Self {
+        let (from, to) = (from.clone(), to.clone());
+        Self { from, to, number }
+    }
+
+    fn exists(&self) -> bool {
         self.from.edges().forward.contains_key(&self.number)
     }
 }
@@ -433,11 +415,7 @@ impl Edge {
         awaited.backward.insert(number, from.clone());
         #[cfg(test)]
         EDGES.set(EDGES.get() + 1);
-        Self(Box::new(Hop {
-            from: from.clone(),
-            to: to.clone(),
-            number,
-        }))
+        Self(Box::new(Hop::new(from, to, number)))
     }
 
     pub(super) fn hop(&self) -> &Hop {
@@ -463,4 +441,225 @@ thread_local!(static EDGES: std::cell::Cell<i64> = const { std::cell::Cell::new(
 #[cfg(test)]
 pub(crate) fn no_job_waits() -> bool {
     EDGES.get() == 0
+}
+
+/// Some jobs, of which one can ask whether any waits for a given job.
+#[derive(Clone, Default)]
+pub(crate) struct JobSet(Job);
+
+impl JobSet {
+    /// The job is a member for as long as the result lives.
+    pub(crate) fn insert(&self, job: &Job) -> Edge {
+        Edge::unchecked(&self.0, job)
+    }
+
+    /// Records that the calling job, if there is one, waits for every member. Fails if that is a cycle.
+    pub(crate) fn wait_for(&self) -> Result<Option<Edge>, Error> {
+        self.0.wait_for()
+    }
+
+    /// Whether a member is `job`, or waits for it however indirectly.
+    pub(crate) fn waits_for(&self, job: &Job) -> bool {
+        find_path(&self.0, job, Through::Jobs).is_some()
+    }
+}
+
+/// Records that `waiter` waits for `awaited`, unless that closes a cycle which no loan can break.
+fn add_wait(waiter: &Job, awaited: &Job) -> Result<Edge, Error> {
+    let recursive = || Err(Error::new(ErrorKind::Recursive));
+    if waiter == awaited {
+        return recursive();
+    }
+    let edge = Edge::unchecked(waiter, awaited);
+    while let Some(cycle) = lend_permits(edge.hop()) {
+        // Threads that close the same cycle at once take turns here, so that only one is refused.
+        let nodes = cycle.iter().map(|hop| &hop.from);
+        let first = nodes.min_by_key(|node| node.address()).unwrap_or(waiter);
+        let _turn = first.links().refusal.lock();
+        if cycle.iter().all(Hop::exists) {
+            drop(edge);
+            return recursive();
+        }
+    }
+    Ok(edge)
+}
+
+/// Breaks the cycles that lead through a new edge and a limiter, by having permits lent. Returns a
+/// cycle through the edge that has no limiter on it, if it finds one.
+pub(super) fn lend_permits(new: &Hop) -> Option<Vec<Hop>> {
+    let find_cycle = |through| {
+        let mut cycle = find_path(&new.to, &new.from, through).filter(|_| new.exists())?;
+        cycle.push(new.clone());
+        Some(cycle)
+    };
+    loop {
+        let cycle = find_cycle(Through::JobsAndLimiters)?;
+        match limiters_on(&cycle) {
+            0 => return Some(cycle),
+            // The holder itself waits for the queued job, so it has no use for its permit meanwhile.
+            1 => lend_on(&cycle),
+            // The holder waits for a job in another cache's queue, and could get its answer while its
+            // permit is lent out. To keep to the limit, it lends only if nothing else can move.
+            _ => {
+                if !new.from.is_limiter()
+                    && !new.to.is_limiter()
+                    && let Some(cycle) = find_cycle(Through::Jobs)
+                {
+                    return Some(cycle);
+                }
+                let deadlock = find_deadlock(&new.to)?;
+                // One with no limiter is another thread's, which is about to refuse its wait.
+                let has_limiter = limiters_on(&deadlock) > 0;
+                lend_on(if has_limiter { &deadlock } else { &cycle });
+            }
+        }
+    }
+}
+
+fn limiters_on(cycle: &[Hop]) -> usize {
+    cycle.iter().filter(|hop| hop.to.is_limiter()).count()
+}
+
+/// Where the cycle runs from a queued job to a limiter and on to a holder, has the holder lend its
+/// permit to that job. Does nothing if the cycle has changed, in which case the caller looks again.
+fn lend_on(cycle: &[Hop]) {
+    let mut pairs = cycle.iter().zip(cycle.iter().cycle().skip(1));
+    if let Some((into, out)) = pairs.find(|(into, _)| into.to.is_limiter())
+        && let Some((limiter, borrower)) = into.from.queue()
+        && let Some((_, lender)) = out.to.queue()
+        && cycle.iter().all(Hop::exists)
+    {
+        limiter.lend(lender, borrower);
+    }
+}
+
+/// Which nodes a path may pass through.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Through {
+    Jobs,
+    JobsAndLimiters,
+}
+
+/// The edges by which `start` waits for another node, `goal`, in order.
+fn find_path(start: &Job, goal: &Job, through: Through) -> Option<Vec<Hop>> {
+    'restart: while start.has_edges(Direction::Forward) && goal.has_edges(Direction::Backward) {
+        let mut forward = Side::new(start, Direction::Forward);
+        let mut backward = Side::new(goal, Direction::Backward);
+        let (mut side, mut opposite) = (&mut forward, &mut backward);
+        loop {
+            let (node, first_edge) = side.frontier.pop_front()?;
+            match node.next_edge(side.direction, first_edge) {
+                Next::End => {}
+                Next::Bypassed => continue 'restart,
+                Next::Edge(number, other) => {
+                    let meets = opposite.reached.contains_key(&other);
+                    if meets || through == Through::JobsAndLimiters || !other.is_limiter() {
+                        side.reach(&other, &node, number);
+                    }
+                    if meets {
+                        let mut path = forward.path_from(&other);
+                        path.reverse();
+                        path.extend(backward.path_from(&other));
+                        return Some(path);
+                    }
+                    side.frontier.push_back((node, number + 1));
+                }
+            }
+            (side, opposite) = (opposite, side);
+        }
+    }
+    None
+}
+
+/// The search from one end.
+///
+/// The nodes of the frontier take turns to follow one edge each. A depth-first search could lose itself
+/// in a long chain, and a breadth-first one in a wide fan, with the other end only a few steps away.
+struct Side {
+    direction: Direction,
+    /// Each node that has been reached, with the node and the number of the edge that led to it.
+    reached: HashMap<Job, Option<(Job, u64)>>,
+    /// The nodes that may have edges left to follow, each with the least number that those can have.
+    frontier: VecDeque<(Job, u64)>,
+}
+
+impl Side {
+    fn new(end: &Job, direction: Direction) -> Self {
+        Self {
+            direction,
+            reached: HashMap::from_iter([(end.clone(), None)]),
+            frontier: VecDeque::from([(end.clone(), 0)]),
+        }
+    }
+
+    fn reach(&mut self, node: &Job, previous: &Job, edge: u64) {
+        if let Entry::Vacant(unseen) = self.reached.entry(node.clone()) {
+            unseen.insert(Some((previous.clone(), edge)));
+            self.frontier.push_back((node.clone(), 0));
+        }
+    }
+
+    /// The edges between a node that was reached and this side's end, starting at the node.
+    fn path_from<'a>(&'a self, mut node: &'a Job) -> Vec<Hop> {
+        let mut path = Vec::new();
+        while let Some((previous, number)) = &self.reached[node] {
+            path.push(match self.direction {
+                Direction::Forward => Hop::new(previous, node, *number),
+                Direction::Backward => Hop::new(node, previous, *number),
+            });
+            node = previous;
+        }
+        path
+    }
+}
+
+/// A cycle that keeps `start` from ever ending, if there is one.
+///
+/// A job can end if everything that it waits for can. A limiter's queue moves if any one of its permits'
+/// holders can end, so a cycle through a limiter need not be a deadlock.
+#[expect(clippy::mutable_key_type, reason = "a job is hashed by its address")]
+fn find_deadlock(start: &Job) -> Option<Vec<Hop>> {
+    // Each node that is not known to end: its edges, and how many of their ends must end first.
+    let mut blocked = HashMap::<Job, (Vec<Hop>, usize)>::default();
+    let mut waiters = HashMap::<Job, Vec<Job>>::from_iter([(start.clone(), Vec::new())]);
+    let (mut to_visit, mut can_end) = (vec![start.clone()], Vec::new());
+    while let Some(node) = to_visit.pop() {
+        let hops = node.awaited();
+        let is_running = |hop: &Hop| !hop.to.has_edges(Direction::Forward);
+        if hops.is_empty() || node.is_limiter() && hops.iter().any(is_running) {
+            can_end.push(node);
+            continue;
+        }
+        for hop in &hops {
+            let known = waiters.entry(hop.to.clone()).or_insert_with(|| {
+                to_visit.push(hop.to.clone());
+                Vec::new()
+            });
+            known.push(node.clone());
+        }
+        let needed = if node.is_limiter() { 1 } else { hops.len() };
+        blocked.insert(node, (hops, needed));
+    }
+
+    while let Some(node) = can_end.pop() {
+        for waiter in waiters.remove(&node).unwrap_or_default() {
+            if let Entry::Occupied(mut entry) = blocked.entry(waiter) {
+                entry.get_mut().1 -= 1;
+                if entry.get().1 == 0 {
+                    can_end.push(entry.remove_entry().0);
+                }
+            }
+        }
+    }
+
+    // Each node that is left waits for another that is left, so a walk among them comes round.
+    let (mut walk, mut passed, mut node) = (Vec::new(), HashSet::default(), start);
+    while passed.insert(node) {
+        let (hops, _) = blocked.get(node)?;
+        let hop = hops.iter().find(|hop| blocked.contains_key(&hop.to))?;
+        walk.push(hop.clone());
+        node = &hop.to;
+    }
+    let cycle = walk.into_iter().skip_while(|hop| hop.from != *node);
+    Some(cycle.collect())
 }

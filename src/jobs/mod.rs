@@ -38,22 +38,17 @@
 //! 4. **A check costs no more than twice its smaller side.** It searches from both ends of the new
 //!    edge by turns, and stops when either runs out. That is what keeps long chains linear.
 //!
-//! `graph` has the nodes and edges, `search` finds paths, and `waits` acts on cycles. `limiter` hands
-//! out permits, `permits` keeps its records, and `queue` chooses which call goes next.
+//! `graph` has the nodes and edges, and finds and breaks cycles. `waitlist` puts a result's waiters in
+//! it. `limiter` hands out permits, and `queue` chooses which call goes next.
 
 mod graph;
 mod limiter;
-mod permits;
 mod queue;
-mod search;
 mod waitlist;
-mod waits;
 
-pub(crate) use graph::{Edge, Job};
+pub(crate) use graph::{Edge, Job, JobSet};
 #[cfg(test)]
 pub(crate) use graph::{no_job_waits, swap_current};
-pub(crate) use limiter::{Limiter, Permit};
-pub(crate) use permits::{CallEnd, OnStall};
+pub(crate) use limiter::{CallEnd, Limiter, OnStall, Permit};
 pub(crate) use queue::Purpose;
 pub(crate) use waitlist::{Wait, Waitlist};
-pub(crate) use waits::JobSet;

@@ -4,7 +4,7 @@
 //! fails: under lasting overload the oldest call has always spent nearly all its time in the queue, so
 //! it would be cut off in mid-load, and so would every call after it. Once a lane has lost a few calls
 //! without draining, it serves its newest call, which has the most time left, until it does drain. This
-//! is the adaptive LIFO of Ben Maurer's "Fail at Scale" (ACM Lanes, 2015). As in CoDel, it is a standing
+//! is the adaptive LIFO of Ben Maurer's "Fail at Scale" (ACM Queue, 2015). As in CoDel, it is a standing
 //! queue that counts as overload, and not a burst.
 //!
 //! A call that has less time left than any recent call took is passed over, even if a permit is free.
@@ -54,31 +54,14 @@ impl Lane {
     }
 }
 
-/// What keeps a later lane from starving.
-struct Allowance {
-    lane: Lane,
-    /// It goes next once this many calls have gone ahead of it.
-    patience: u32,
-    /// It also goes next if its call would soon be out of time, but only once in this many permits.
-    spacing: u32,
-}
-
-const ALLOWANCES: [Allowance; 3] = [
-    Allowance {
-        lane: Lane::Refresh,
-        patience: 8,
-        spacing: 4,
-    },
-    Allowance {
-        lane: Lane::Reload,
-        patience: 8,
-        spacing: 4,
-    },
-    Allowance {
-        lane: Lane::Abandoned,
-        patience: 16,
-        spacing: 16,
-    },
+/// What keeps the later lanes from starving: each lane, its patience and its spacing.
+///
+/// A lane goes next once `patience` calls have gone ahead of it. It also goes next if its call would
+/// soon be out of time, but only once in `spacing` permits.
+const ALLOWANCES: [(Lane, u32, u32); 3] = [
+    (Lane::Refresh, 8, 4),
+    (Lane::Reload, 8, 4),
+    (Lane::Abandoned, 16, 16),
 ];
 
 /// How many calls' run times the estimate is drawn from.
@@ -152,25 +135,20 @@ impl Lanes {
     /// there is a timeout.
     pub(super) fn choose(&mut self, now: Option<Instant>) -> Option<u64> {
         let needed = self.run_times.into_iter().min().unwrap_or_default();
-        let time_left = |place: &Place| Some(place.deadline?.saturating_duration_since(now?));
         // A call needs some time, even if recent ones took none that could be measured.
-        let least_deadline =
-            now.and_then(|now| now.checked_add(needed.max(Duration::from_nanos(1))));
+        let least_time = needed.max(Duration::from_nanos(1));
+        let least_deadline = now.and_then(|now| now.checked_add(least_time));
         let mut ready = self.lanes.each_mut().map(|lane| lane.next(least_deadline));
 
-        let is_due = |allowance: &&Allowance| {
-            let lane = &self.lanes[allowance.lane as usize];
-            ready[allowance.lane as usize].is_some_and(|place| {
-                let is_urgent = (time_left(&place).zip(self.timeout))
-                    .is_some_and(|(left, timeout)| left.saturating_sub(needed) <= timeout / 2);
-                lane.overtaken >= allowance.patience
-                    || is_urgent && lane.since_served >= allowance.spacing
-            })
+        let is_urgent = |place: Place| match (place.deadline, now, self.timeout) {
+            (Some(at), Some(now), Some(limit)) => (at - now).saturating_sub(needed) <= limit / 2,
+            _ => false,
         };
-        let due = ALLOWANCES
-            .iter()
-            .find(is_due)
-            .map(|allowance| allowance.lane as usize);
+        let due = ALLOWANCES.iter().find_map(|&(lane, patience, spacing)| {
+            let (place, state) = (ready[lane as usize]?, &self.lanes[lane as usize]);
+            let is_spaced = state.since_served >= spacing;
+            (state.overtaken >= patience || is_spaced && is_urgent(place)).then_some(lane as usize)
+        });
 
         // A load in the caller cannot time out, so newer misses must not keep it waiting for ever.
         let oldest_miss = self.lanes[Lane::Miss as usize].calls.first();
@@ -229,12 +207,8 @@ impl LaneState {
         let deadline = least.filter(|&least| oldest.is_some_and(|oldest| oldest < least));
         self.add_losses(deadline.is_some().into());
 
-        let mut in_time = self.calls.range(
-            Place {
-                deadline,
-                arrival: 0,
-            }..,
-        );
+        let arrival = 0;
+        let mut in_time = self.calls.range(Place { deadline, arrival }..);
         let call = match self.losses >= OVERLOAD_LOSSES {
             true => in_time.next_back(),
             false => in_time.next(),

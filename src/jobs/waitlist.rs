@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::graph::{Demand, Edge, Job};
-use super::waits::add_wait;
 use crate::error::Error;
 use crate::util::sync::Mutex;
 
@@ -37,18 +36,15 @@ impl Waitlist {
     /// goes as a miss does. It fails if the caller is a job that the owner is waiting for.
     pub(crate) fn join(self: Arc<Self>, is_miss: bool) -> Result<Wait, Error> {
         let mut edge = None;
-        if let Some(job) = Job::current()
+        if Job::is_current()
             && let Some(node) = self.node()
         {
-            edge = Some(add_wait(&job, &node)?);
+            edge = node.wait_for()?;
         }
         if let Some(owed) = &mut *self.0.lock() {
             owed.demand.waiters += 1;
             owed.demand.has_miss |= is_miss;
-            owed.owner.add_demand(Demand {
-                waiters: 1,
-                has_miss: is_miss,
-            });
+            owed.owner.add_demand(1, is_miss);
         }
         Ok(Wait {
             list: self,
@@ -70,7 +66,7 @@ impl Waitlist {
     pub(crate) fn reassign(&self, owner: Job) {
         if let Some(owed) = &mut *self.0.lock() {
             owed.owner.remove_demand(owed.demand.waiters);
-            owner.add_demand(owed.demand);
+            owner.add_demand(owed.demand.waiters, owed.demand.has_miss);
             if let Some(edge) = &mut owed.edge {
                 *edge = Edge::unchecked(&edge.hop().from, &owner);
             }
