@@ -1,14 +1,18 @@
 //! What a load or a write fails with.
-
-mod cause;
+//!
+//! Each loader in a chain of nested loads wraps the error of the next, so the user's data decides how
+//! long a chain of causes gets. Nothing here may recurse along all of it.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::error::Error as StdError;
 use std::fmt;
+use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use self::cause::{Cause, DEEPEST_NESTING};
+/// How many causes deep a drop or a message goes on the stack.
+const DEEPEST_NESTING: usize = 32;
 
 /// How many errors of one kind are kept in a row, when each only wraps the next.
 const MOST_REPEATS: usize = 8;
@@ -19,6 +23,9 @@ const LONGEST_PANIC_MESSAGE: usize = 4096;
 
 /// The error type of loaders and writers. `?` converts any error, or a string, into it.
 pub type BoxError = Box<dyn StdError + Send + Sync>;
+
+/// One link of a chain of causes.
+type AnyError = dyn StdError + 'static;
 
 /// The broad reason for an [`Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -102,7 +109,7 @@ impl Error {
     /// that is under a `context` can be found.
     #[must_use]
     pub fn downcast_ref<E: StdError + 'static>(&self) -> Option<&E> {
-        self.causes().find_map(|cause| cause.downcast_ref())
+        chain(self.source()).find_map(|cause| cause.downcast_ref())
     }
 
     pub(crate) fn new(kind: ErrorKind) -> Self {
@@ -112,26 +119,18 @@ impl Error {
     /// Wraps what a loader or writer returned. `Recursive` keeps its kind on the way out through
     /// each loader in the cycle, so that the outermost caller sees it too.
     pub(crate) fn caused_by(kind: ErrorKind, cause: BoxError) -> Self {
-        let error = Self {
-            kind,
-            cause: Some(Arc::new(Cause::new(cause))),
-        };
-        let near_causes = || error.causes().take(DEEPEST_NESTING);
-        let is_repeat = |cause: &(dyn StdError + 'static)| {
-            (cause.downcast_ref::<Self>()).is_some_and(|inner| inner.kind == kind)
-        };
-        let inner = near_causes().find_map(|cause| cause.downcast_ref::<Self>());
-        let repeats = near_causes().take_while(|&cause| is_repeat(cause)).count();
+        let cause = Some(Arc::new(Cause(Some(cause))));
+        let error = Self { kind, cause };
+        let near_causes = || chain(error.source()).take(DEEPEST_NESTING);
+        let inner = near_causes().find_map(AnyError::downcast_ref::<Self>);
+        let wrapped = near_causes().map_while(AnyError::downcast_ref::<Self>);
+        let repeats = wrapped.take_while(|inner| inner.kind == kind).count();
         match inner {
             Some(inner) if inner.kind == ErrorKind::Recursive => inner.clone(),
             // One more "the loader failed" would tell nobody anything.
             Some(inner) if repeats >= MOST_REPEATS => inner.clone(),
             _ => error,
         }
-    }
-
-    fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {
-        std::iter::successors(self.source(), |&cause| cause.source())
     }
 
     pub(crate) fn panicked(payload: Box<dyn Any + Send>) -> Self {
@@ -141,9 +140,13 @@ impl Error {
         };
         Self {
             kind: ErrorKind::Panicked,
-            cause: message.map(|text| Arc::new(Cause::new(shortened(text).into()))),
+            cause: message.map(|text| Arc::new(Cause(Some(shortened(text).into())))),
         }
     }
+}
+
+fn chain(first: Option<&AnyError>) -> impl Iterator<Item = &AnyError> {
+    std::iter::successors(first, |&cause| cause.source())
 }
 
 fn shortened(message: String) -> String {
@@ -232,5 +235,97 @@ impl<K> StdError for BatchWriteError<K> {
 impl<K> From<BatchWriteError<K>> for Error {
     fn from(batch: BatchWriteError<K>) -> Self {
         batch.error
+    }
+}
+
+/// What a loader or writer returned. It is `None` only while it is being dropped.
+///
+/// It may hold another cache error, inside wrappers that cannot be seen through. So how deep a drop or a
+/// message has gone is counted on the thread, and not along the chain.
+struct Cause(Option<BoxError>);
+
+// Neither has a destructor, so that an error can be dropped while its thread is ending.
+thread_local! {
+    static NESTING: Cell<usize> = const { Cell::new(0) };
+    /// Causes that were too deep to drop, left for the outermost drop. It is empty after that.
+    static POSTPONED: ManuallyDrop<Cell<Vec<BoxError>>> =
+        const { ManuallyDrop::new(Cell::new(Vec::new())) };
+}
+
+/// Counts one level of nesting, for as long as it lives.
+struct Nested {
+    outer_levels: usize,
+}
+
+impl Nested {
+    fn enter() -> Self {
+        let outer_levels = NESTING.replace(NESTING.get() + 1);
+        Self { outer_levels }
+    }
+}
+
+impl Drop for Nested {
+    fn drop(&mut self) {
+        // The level is still counted here, so the postponed drops do not start loops of their own.
+        while self.outer_levels == 0
+            && let postponed = POSTPONED.with(|all| all.take())
+            && !postponed.is_empty()
+        {
+            let _ = catch_unwind(AssertUnwindSafe(|| drop(postponed)));
+        }
+        NESTING.set(self.outer_levels);
+    }
+}
+
+impl Drop for Cause {
+    fn drop(&mut self) {
+        let (nested, cause) = (Nested::enter(), self.0.take());
+        if nested.outer_levels < DEEPEST_NESTING {
+            return drop(cause);
+        }
+        POSTPONED.with(|all| {
+            let mut postponed = all.take();
+            postponed.extend(cause);
+            all.set(postponed);
+        });
+    }
+}
+
+impl Cause {
+    fn get(&self) -> Option<&AnyError> {
+        Some(self.0.as_deref()?)
+    }
+
+    /// Shows the cause, but leaves out the middle of a very long chain.
+    fn show(
+        &self,
+        f: &mut fmt::Formatter<'_>,
+        show: fn(&AnyError, &mut fmt::Formatter<'_>) -> fmt::Result,
+    ) -> fmt::Result {
+        let nested = Nested::enter();
+        match self.get() {
+            Some(cause) if nested.outer_levels < DEEPEST_NESTING => show(cause, f),
+            Some(cause) if nested.outer_levels == DEEPEST_NESTING => {
+                f.write_str("...: ")?;
+                show(chain(self.get()).last().unwrap_or(cause), f)
+            }
+            _ => f.write_str("..."),
+        }
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.show(f, fmt::Display::fmt)
+    }
+}
+
+impl fmt::Debug for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // Some errors, such as anyhow's, print every link of their chain.
+        match chain(self.get()).nth(DEEPEST_NESTING) {
+            Some(_) => fmt::Display::fmt(self, f),
+            None => self.show(f, fmt::Debug::fmt),
+        }
     }
 }
