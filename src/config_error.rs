@@ -13,9 +13,8 @@ pub struct ConfigError {
 
 impl ConfigError {
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self {
-            message: message.into(),
-        }
+        let message = message.into();
+        Self { message }
     }
 }
 
@@ -26,6 +25,3 @@ impl fmt::Display for ConfigError {
 }
 
 impl std::error::Error for ConfigError {}
-
-/// What a piece of a spec should have been, worded to follow "expected".
-pub(crate) type Expected = &'static str;

@@ -5,9 +5,8 @@ use std::fmt;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde::ser::{Serialize, Serializer};
 
-use super::CacheSpec;
-use super::parser::Parser;
 use super::value::SpecValue;
+use super::{CacheSpec, Parser};
 
 /// The longest decimal that readers with a fast, inexact float parser still get exactly right.
 const MAX_EXACT_FRACTION_LEN: usize = 16;
@@ -68,14 +67,11 @@ impl<'de> Visitor<'de> for SpecVisitor {
             let key = parser.claim(&written, &written);
             let key = key.map_err(de::Error::custom)?;
             if let Some(ValueText(value)) = table.next_value()? {
-                parser
-                    .set(&format!("{written}={value}"), key, Some(&value))
-                    .map_err(de::Error::custom)?;
+                let set = parser.set(&format!("{written}={value}"), key, Some(&value));
+                set.map_err(de::Error::custom)?;
             }
         }
-        Ok(CacheSpec {
-            settings: parser.finish(),
-        })
+        Ok(parser.spec)
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use crate::config_error::Expected;
+/// What a piece of a spec should have been, worded to follow "expected".
+pub(super) type Expected = &'static str;
 
 const SEPARATORS: [char; 3] = [',', '\n', '\r'];
 const BYTE_ORDER_MARK: char = '\u{feff}';
@@ -34,11 +35,8 @@ pub(super) fn items(mut rest: &str) -> impl Iterator<Item = Item<'_>> {
         };
         let text = trim(&rest[..rest.len() - after_item.len()]);
         rest = after_item;
-        Some(Item {
-            text,
-            key: trim(key),
-            value,
-        })
+        let key = trim(key);
+        Some(Item { text, key, value })
     })
 }
 
@@ -73,10 +71,8 @@ fn value_len(text: &str) -> usize {
 fn is_comma_in_number(text: &str, index: usize) -> bool {
     let is_digit = |c: char| c.is_ascii_digit();
     let (before, after) = text.split_at(index);
-    before.ends_with(is_digit)
-        && after
-            .strip_prefix(',')
-            .is_some_and(|after| after.starts_with(is_digit))
+    let next = after.strip_prefix(',').unwrap_or_default();
+    before.ends_with(is_digit) && next.starts_with(is_digit)
 }
 
 /// Reads up to the closing quote. Returns the unescaped contents and what follows the quote.
