@@ -8,14 +8,57 @@
 
 mod alarm;
 mod reminders;
-mod shutdown;
 mod spawner;
 mod task_slot;
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst, fence};
+
+use tokio::sync::Notify;
+
 pub(crate) use alarm::Alarm;
 pub(crate) use reminders::{Reminder, Reminders};
-pub(crate) use shutdown::Shutdown;
 pub(crate) use spawner::{Spawner, block_on};
 #[cfg(any(doc, feature = "redis"))]
 pub(crate) use task_slot::TaskSlot;
 pub(crate) use task_slot::{Duties, Term};
+
+use crate::util::striped::Striped;
+use crate::util::sync::interleave;
+
+/// The signal that a cache's last handle is gone.
+pub(crate) struct Shutdown {
+    closed: AtomicBool,
+    /// Every pending load waits here, so in a busy cache one `Notify` would be a contended lock.
+    waiters: Striped<Notify>,
+}
+
+impl Shutdown {
+    pub(crate) fn new() -> Self {
+        Self {
+            closed: AtomicBool::new(false),
+            waiters: Striped::new(Notify::new),
+        }
+    }
+
+    pub(crate) fn close(&self) {
+        self.closed.store(true, SeqCst);
+        // With the fence in `closed`: either this sees a new stripe, or its waiter sees the flag.
+        fence(SeqCst);
+        interleave();
+        self.waiters.iter().for_each(Notify::notify_waiters);
+    }
+
+    #[inline]
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(SeqCst)
+    }
+
+    pub(crate) async fn closed(&self) {
+        // A `Notified` receives `notify_waiters` from its creation, before its first poll.
+        let notified = self.waiters.local().notified();
+        fence(SeqCst);
+        if !self.is_closed() {
+            notified.await;
+        }
+    }
+}

@@ -35,7 +35,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::task::Poll;
 use std::time::Duration;
 
-use futures::future::{BoxFuture, select};
+use futures::future::{BoxFuture, FutureExt, select};
 use futures::task::AtomicWaker;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
@@ -192,7 +192,7 @@ impl TaskSlot {
                 handle: own.clone(),
                 work,
             };
-            own.runtime.spawn(task.run());
+            own.runtime.spawn(task.run().boxed());
         }
         if is_new || wakes_locally {
             own.release_from_this_worker();
@@ -207,10 +207,10 @@ impl TaskSlot {
         work: &dyn Duties,
     ) -> (Arc<TaskHandle>, bool) {
         let existing = tasks.all.iter().find(|task| task.runtime.is(&runtime));
-        let is_new = existing.is_none();
-        let own = existing
-            .cloned()
-            .unwrap_or_else(|| TaskHandle::new(runtime));
+        let (own, is_new) = match existing {
+            Some(task) => (task.clone(), false),
+            None => (TaskHandle::new(runtime), true),
+        };
         if is_new {
             tasks.all.push(own.clone());
         }
@@ -330,8 +330,7 @@ impl TaskHandle {
             && !self.runtime.is_current_thread()
             && Runtime::current().is_some_and(is_own)
         {
-            let nothing: BoxFuture<'static, ()> = Box::pin(async {});
-            self.runtime.spawn(nothing);
+            self.runtime.spawn(async {}.boxed());
         }
     }
 }
@@ -344,40 +343,32 @@ struct Task {
 }
 
 impl Task {
-    fn run(self) -> BoxFuture<'static, ()> {
-        Box::pin(async move {
-            while let Some((term, is_active)) = self.next_role() {
-                if !is_active {
-                    self.poll_during(&term, false, Box::pin(self.stand_by(&term)))
-                        .await;
-                } else if self
-                    .poll_during(&term, true, self.work.clone().run(term.clone()))
-                    .await
-                {
-                    return self.slot.close();
-                }
+    async fn run(self) {
+        while let Some((term, is_active)) = self.next_role() {
+            let role = match is_active {
+                true => self.work.clone().run(term.clone()),
+                false => self.stand_by(&term).boxed(),
+            };
+            let has_returned = self.poll_during(&term, is_active, role).await;
+            if has_returned && is_active {
+                return self.slot.close();
             }
-        })
+        }
     }
 
     /// The current term, and whether this task is the active one. `None` if it should end.
     fn next_role(&self) -> Option<(Term, bool)> {
-        let mut tasks = self.slot.tasks.lock();
+        let (slot, own) = (&self.slot, &self.handle);
+        let mut tasks = slot.tasks.lock();
         if tasks.active.is_none() && !tasks.is_closed {
-            self.slot
-                .start_term(&mut tasks, Some(&self.handle), &*self.work);
+            slot.start_term(&mut tasks, Some(own), &*self.work);
         }
-        let is_active = tasks.is_active(&self.handle);
-        (is_active || !tasks.is_closed).then(|| (self.slot.current_term(), is_active))
+        let is_active = tasks.is_active(own);
+        (is_active || !tasks.is_closed).then(|| (slot.current_term(), is_active))
     }
 
     /// Polls `role` until it returns, which gives true, or until this task's role may have changed.
-    fn poll_during<'a>(
-        &'a self,
-        term: &'a Term,
-        is_active: bool,
-        mut role: BoxFuture<'a, ()>,
-    ) -> impl Future<Output = bool> {
+    async fn poll_during(&self, term: &Term, is_active: bool, mut role: BoxFuture<'_, ()>) -> bool {
         poll_fn(move |cx| {
             let handle = &self.handle;
             handle.waker.register(cx.waker());
@@ -398,6 +389,7 @@ impl Task {
                 Poll::Ready(false)
             }
         })
+        .await
     }
 
     /// Watches the active task, and returns after taking over from it.

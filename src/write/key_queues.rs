@@ -23,10 +23,10 @@ use crate::util::sync::Mutex;
 /// A table of queues that has grown beyond this is freed when it is next empty.
 const CAPACITY_WORTH_KEEPING: usize = 64;
 
-pub(crate) struct KeyQueues<K>(Mutex<Table<K>>);
+pub(crate) struct KeyQueues<K>(Mutex<QueueTable<K>>);
 
 /// Only keys that have a waiter have a queue.
-struct Table<K> {
+struct QueueTable<K> {
     queues: Slab<(K, KeyQueue)>,
     index: KeyIndex,
     arrivals: u64,
@@ -54,7 +54,7 @@ pub(crate) struct Turn<K> {
     queues: SmallVec<[usize; 1]>,
 }
 
-impl<K> Default for Table<K> {
+impl<K> Default for QueueTable<K> {
     fn default() -> Self {
         Self {
             queues: Slab::new(),
@@ -84,18 +84,15 @@ impl<K: Key> KeyQueues<K> {
     ) -> Result<(Turn<K>, W), Error> {
         // Declared first, so that the user's keys are dropped after the lock is released.
         let mut spare_keys = Vec::new();
-        let Table {
-            queues,
-            index,
-            arrivals,
-        } = &mut *self.0.lock();
+        let table = &mut *self.0.lock();
+        let (queues, index) = (&mut table.queues, &mut table.index);
         let queue_of = |(key, hash): &(K, KeyHash)| {
             index.find(&keys.probe_hashed(key, *hash), |queue| &queues[queue].0)
         };
         let existing: Vec<_> = wanted.iter().map(queue_of).collect();
-        *arrivals += 1;
+        table.arrivals += 1;
         let mut joined = existing.iter().flatten().map(|&queue| &queues[queue].1);
-        let waiter = Contender::behind(&mut joined, job, *arrivals);
+        let waiter = Contender::behind(&mut joined, job, table.arrivals);
         let wait = wait_for_job(&waiter.job)?;
 
         let join = |((key, hash), existing): ((K, KeyHash), Option<usize>)| {
@@ -202,7 +199,7 @@ impl<K> Drop for Turn<K> {
             self.waiter.job.bypass();
         }
         if table.queues.is_empty() && table.queues.capacity() > CAPACITY_WORTH_KEEPING {
-            *table = Table::default();
+            *table = QueueTable::default();
         }
     }
 }
