@@ -11,17 +11,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tracing::Span;
 
-use super::fill::{Encoded, HeldLease, Traits};
-use super::invalidate::Targets;
-use super::pending::Target;
-use super::redis::EncodedKey;
+use super::fill::{Encoded, HeldLease, ValueTraits};
+use super::invalidations::Target;
 use super::search::{Finding, Search};
-use super::state::{LocalCache, Tier, TierConfig};
-use crate::context::CacheContext;
+use super::state::{LocalCache, Targets, Tier, TierConfig};
+use super::wire::EncodedKey;
 use crate::error::{Error, catch};
 use crate::jobs::Purpose;
 use crate::key::{Key, Value};
-use crate::runtime::Duties;
 use crate::shared_tier::{Lease, Question, Reply, Rounds, Scope, SharedTier};
 use crate::store::{Hooks, Store};
 use crate::util::log::{self, in_span};
@@ -50,16 +47,8 @@ fn encode_key<K: Key + Data>(key: &K) -> Option<EncodedKey> {
 }
 
 fn targets_of<K: Key + Data>(keys: &[K]) -> Targets {
-    let encoded: Vec<_> = keys
-        .iter()
-        .filter_map(encode_key)
-        .map(Target::Key)
-        .collect();
-    let is_complete = encoded.len() == keys.len();
-    Targets {
-        encoded,
-        is_complete,
-    }
+    let target = |key| encode_key(key).map(Target::Key);
+    keys.iter().map(target).collect()
 }
 
 /// The user's functions that say how long a value may be shared, and under what tags.
@@ -70,12 +59,12 @@ struct Describer<K, V> {
 
 impl<K: Key, V: Value> Describer<K, V> {
     /// It runs the user's code, which may panic.
-    fn traits_of(&self, key: &K, value: &V) -> Result<Traits, Error> {
+    fn traits_of(&self, key: &K, value: &V) -> Result<ValueTraits, Error> {
         let (expiry, tagger) = (self.hooks.expiry.as_ref(), self.hooks.tagger.as_ref());
         catch(|| {
             let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
             let lifetime = own.into_iter().chain(self.expire_after_write).min();
-            Traits {
+            ValueTraits {
                 lifetime: lifetime.unwrap_or(Duration::MAX),
                 tags: tagger.map_or_else(Vec::new, |tagger| tagger(key, value)),
             }
@@ -92,7 +81,7 @@ pub(super) struct Adapter<K, V> {
 impl<K: Key + Data, V: Value + Data> Adapter<K, V> {
     pub(super) fn open(config: TierConfig, store: &Arc<Store<K, V>>, hooks: &Hooks<K, V>) -> Self {
         Self {
-            tier: start_tier(config, store.context.clone(), Box::new(store.clone())),
+            tier: Tier::start(config, store.context.clone(), Box::new(store.clone())),
             describer: Arc::new(Describer {
                 hooks: hooks.clone(),
                 expire_after_write: store.context.settings.expire_after_write,
@@ -100,19 +89,6 @@ impl<K: Key + Data, V: Value + Data> Adapter<K, V> {
             store: store.clone(),
         }
     }
-}
-
-/// Subscribes now if there is a runtime, and otherwise at first use.
-fn start_tier(
-    config: TierConfig,
-    context: Arc<CacheContext>,
-    local: Box<dyn LocalCache>,
-) -> Arc<Tier> {
-    let tier = Arc::new(Tier::new(config, context, local));
-    let work: Arc<dyn Duties> = tier.clone();
-    tier.task.install(Arc::downgrade(&work));
-    tier.task.ensure_running();
-    tier
 }
 
 fn started(tier: &Tier) -> BoxFuture<'_, ()> {
@@ -150,18 +126,14 @@ impl<K: Key + Data, V: Value + Data> SharedTier<K, V> for Adapter<K, V> {
     }
 
     fn defer(&self, keys: &[K]) {
-        self.tier.defer(targets_of(keys).encoded);
+        self.tier.defer(targets_of(keys));
     }
 
     fn invalidate_everywhere(&self, scope: Scope<K>) -> BoxFuture<'static, Result<(), Error>> {
-        let only = |target| Targets {
-            encoded: vec![target],
-            is_complete: true,
-        };
         let targets = match &scope {
             Scope::Keys(keys) => targets_of(keys),
-            Scope::Tag(tag) => only(Target::Tag(tag.as_str().into())),
-            Scope::Everything => only(Target::Everything),
+            Scope::Tag(tag) => vec![Some(Target::Tag(tag.as_str().into()))],
+            Scope::Everything => vec![Some(Target::Everything)],
         };
         let store = self.store.clone();
         let drop_local = Box::new(move || scope.invalidate_in(&store));
@@ -212,12 +184,9 @@ struct TypedSearch<K, V> {
 impl<K: Key, V: Value + Data> TypedSearch<K, V> {
     async fn next_round(mut self) -> Option<(Vec<(usize, Reply<V>)>, Self)> {
         let (slots, describer) = (&mut self.slots, &self.describer);
-        let mut decode_copy = |index: usize, bytes: &[u8]| match (&mut slots[index], decode(bytes))
-        {
-            (Some((key, kept)), Some(value)) => {
-                describer.traits_of(key, kept.insert(value)).map(Some)
-            }
-            _ => Ok(None),
+        let mut decode_copy = |index: usize, bytes: &[u8]| {
+            let ((key, kept), value) = slots[index].as_mut().zip(decode(bytes))?;
+            Some(describer.traits_of(key, kept.insert(value)))
         };
         let findings = self.search.next_round(&mut decode_copy).await?;
         let replies = findings.into_iter();

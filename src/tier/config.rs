@@ -7,11 +7,10 @@ use std::time::Duration;
 use futures::FutureExt;
 use redis::io::tcp::TcpSettings;
 use redis::{Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 
-use super::adapter::Adapter;
-use super::redis::{CredentialsProvider, Deployment, NOT_STANDALONE, Timing, Topology};
+use super::adapter::{Adapter, Data};
+use super::connection::{CredentialsProvider, NOT_STANDALONE, Timing};
+use super::deployment::{Deployment, Topology};
 use super::state::TierConfig;
 use crate::config_error::ConfigError;
 use crate::error::BoxError;
@@ -66,13 +65,10 @@ impl RedisTier {
     ///
     /// If the URL is not valid. The error never quotes it.
     pub fn new(url: &str, namespace: impl Into<String>) -> Result<Self, ConfigError> {
-        let info = parse_url(url).map_err(|advice| {
-            let is_cluster = url
-                .split(':')
-                .next()
-                .is_some_and(|it| it.contains("cluster"));
-            ConfigError::new(if is_cluster { NOT_STANDALONE } else { advice })
-        })?;
+        let scheme = url.split(':').next().unwrap_or_default();
+        let is_cluster = scheme.contains("cluster");
+        let fault = |advice| ConfigError::new(if is_cluster { NOT_STANDALONE } else { advice });
+        let info = parse_url(url).map_err(fault)?;
         Ok(Self::on(Topology::Single(Box::new(info)), namespace.into()))
     }
 
@@ -112,11 +108,9 @@ impl RedisTier {
         namespace: impl Into<String>,
     ) -> Result<Self, ConfigError> {
         let sentinels = parse_urls(urls, "`RedisTier::sentinel`")?;
-        let database = |info: &ConnectionInfo| info.redis_settings().db();
-        if sentinels
-            .iter()
-            .any(|it| database(it) != database(&sentinels[0]))
-        {
+        let database = sentinels[0].redis_settings().db();
+        let differs = |info: &ConnectionInfo| info.redis_settings().db() != database;
+        if sentinels.iter().any(differs) {
             let fault = "the URLs of `RedisTier::sentinel` must all name the same database";
             return Err(ConfigError::new(fault));
         }
@@ -124,10 +118,7 @@ impl RedisTier {
             let fault = "`RedisTier::sentinel` needs the name of the primary";
             return Err(ConfigError::new(fault));
         }
-        let topology = Topology::Sentinel {
-            sentinels,
-            primary_name: primary_name.into(),
-        };
+        let topology = Topology::Sentinel(sentinels, primary_name.into());
         Ok(Self::on(topology, namespace.into()))
     }
 
@@ -179,10 +170,9 @@ impl RedisTier {
     /// # Ok::<(), larder::ConfigError>(())
     /// ```
     pub fn with_namespace(&self, namespace: impl Into<String>) -> Self {
-        Self(TierConfig {
-            namespace: namespace.into(),
-            ..self.0.clone()
-        })
+        let mut tier = self.clone();
+        tier.0.namespace = namespace.into();
+        tier
     }
 
     /// The version of the value type. Change it when the type or its meaning changes. A copy of
@@ -272,15 +262,12 @@ impl RedisTier {
         self.0.max_value_size = bytes;
         self
     }
+}
 
+impl<K: Data, V: Data> TierOpener<K, V> for RedisTier {
     fn check(&self) -> Result<(), ConfigError> {
-        let TierConfig {
-            timing,
-            lease,
-            time_to_live,
-            ..
-        } = self.0;
-        let spans = [timing.timeout, lease, timing.heartbeat, time_to_live];
+        let Timing { timeout, heartbeat } = self.0.timing;
+        let spans = [timeout, self.0.lease, heartbeat, self.0.time_to_live];
         if spans.iter().any(|&span| span < Duration::from_millis(1)) {
             return Err(ConfigError::new(
                 "the `timeout`, `lease`, `heartbeat` and `time_to_live` of a `shared_tier` \
@@ -292,16 +279,6 @@ impl RedisTier {
             return Err(ConfigError::new(fault));
         }
         Ok(())
-    }
-}
-
-impl<K, V> TierOpener<K, V> for RedisTier
-where
-    K: Serialize + DeserializeOwned,
-    V: Serialize + DeserializeOwned,
-{
-    fn check(&self) -> Result<(), ConfigError> {
-        RedisTier::check(self)
     }
 
     fn open(&self, store: &Arc<Store<K, V>>, hooks: &Hooks<K, V>) -> Arc<dyn SharedTier<K, V>>
@@ -339,10 +316,8 @@ fn parse_urls(
     if infos.is_empty() {
         return Err(ConfigError::new(format!("{method} needs at least one URL")));
     }
-    if infos
-        .iter()
-        .any(|it| matches!(it.addr(), ConnectionAddr::Unix(_)))
-    {
+    let is_unix = |info: &ConnectionInfo| matches!(info.addr(), ConnectionAddr::Unix(_));
+    if infos.iter().any(is_unix) {
         let fault = format!("{method} needs hosts and ports, and not Unix sockets");
         return Err(ConfigError::new(fault));
     }

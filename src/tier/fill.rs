@@ -7,9 +7,10 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::oneshot;
 use tracing::Instrument;
 
-use super::redis::{Content, EncodedKey, Fill, Holder, NewCopy, TagMark};
-use super::state::{TagMarks, Tier};
-use super::tags::horizon;
+use super::commands::Fill;
+use super::invalidations::{TagMarks, horizon};
+use super::state::Tier;
+use super::wire::{Content, EncodedKey, Holder, NewCopy, TagMark};
 
 /// How long an answer waits for the rest of its batch, so that they share a round trip.
 const GATHERING: Duration = Duration::from_millis(5);
@@ -17,11 +18,8 @@ const GATHERING: Duration = Duration::from_millis(5);
 /// A lease is renewed this many times in its length, so that it survives a late renewal.
 const RENEWALS: u32 = 3;
 
-/// Those who wait may not ask often enough to see a copy that lives for less than this.
-const SHORT_LIFE: Duration = Duration::from_millis(250);
-
 /// What the user's functions say of a value.
-pub(super) struct Traits {
+pub(super) struct ValueTraits {
     /// How long it may live after it was loaded.
     pub lifetime: Duration,
     pub tags: Vec<String>,
@@ -29,7 +27,7 @@ pub(super) struct Traits {
 
 /// What there is to share of a source's answer.
 pub(super) enum Encoded {
-    Value(Vec<u8>, Traits),
+    Value(Vec<u8>, ValueTraits),
     Absent,
     /// The value does not serialize.
     Unserializable,
@@ -131,88 +129,58 @@ impl Leases {
     }
 
     async fn share(&mut self, answers: Vec<Ending>) {
-        let (mut results, mut waiters) = (Vec::new(), Vec::new());
-        for (position, result, waiter) in answers {
-            results.extend(self.keys[position].take().map(|key| (key, result)));
-            waiters.extend(waiter);
-        }
-        self.fill(&results).await;
-        drop(waiters);
-    }
-
-    async fn fill(&self, results: &[(EncodedKey, Encoded)]) {
-        let remote = self.tier.started().await;
-        let tags = results.iter().flat_map(|(_, result)| match result {
+        let (tier, remote) = (&self.tier, self.tier.started().await);
+        let tags = answers.iter().flat_map(|(_, result, _)| match result {
             Encoded::Value(_, traits) => &traits.tags[..],
             _ => &[],
         });
         let tags = tags.map(String::as_str).collect();
-        let marks = self.tier.read_marks(&remote, tags).await;
+        let marks = tier.read_marks(&remote, tags).await;
 
-        let fills = results.iter().map(|(key, result)| {
-            let (copy, is_unshared) = match self.copy_of(result, &marks) {
-                Ok((copy, life)) => (Some(copy), life < SHORT_LIFE),
-                Err(NoCopy::Unshared) => (None, true),
-                Err(NoCopy::Withdrawn) => (None, false),
-            };
-            Fill {
-                key,
-                holder: self.holder,
-                copy,
-                is_unshared,
-            }
-        });
-        if let Err(fault) = remote.fill(fills.collect()).await {
-            self.tier.report(&fault);
+        let mut fills = Vec::new();
+        for (position, result, _) in &answers {
+            let key = self.keys[*position].take();
+            fills.extend(key.map(|key| (key, self.fill_for(result, &marks))));
         }
+        if let Err(fault) = remote.fill(fills, self.holder).await {
+            tier.report(&fault);
+        }
+        // This wakes those who wait for the fills.
+        drop(answers);
     }
 
-    /// The copy to store, and its life.
-    fn copy_of(&self, result: &Encoded, marks: &TagMarks) -> Result<(NewCopy, Duration), NoCopy> {
-        let config = &self.tier.config;
+    fn fill_for(&self, result: &Encoded, marks: &TagMarks) -> Fill {
+        let (config, holder) = (&self.tier.config, self.holder);
         let unshared = |warning| {
             self.tier.warn(warning);
-            Err(NoCopy::Unshared)
+            Fill::Unshared
         };
-        let (content, digest, life) = match result {
+        match result {
             Encoded::Value(bytes, _) if bytes.len() > config.max_value_size => {
-                return unshared("a value is larger than `max_value_size`, so it is not shared");
+                unshared("a value is larger than `max_value_size`, so it is not shared")
             }
-            Encoded::Value(bytes, traits) => {
-                let version = config.value_version;
-                let digest = self.digest_of(&traits.tags, marks)?;
-                let life = traits.lifetime.min(config.time_to_live);
-                (Content::Value { version, bytes }, digest, life)
-            }
+            Encoded::Value(bytes, traits) => match marks.of(&traits.tags) {
+                Some(marks) if traits.tags.is_empty() || self.began_after(&marks) => {
+                    let (version, digest) = (config.value_version, TagMark::digest(marks));
+                    let life = traits.lifetime.min(config.time_to_live);
+                    let content = Content::Value { version, bytes };
+                    Fill::Copy(NewCopy::new(&content, holder, digest, life))
+                }
+                Some(_) => Fill::Withdrawn,
+                None => Fill::Unshared,
+            },
             // Only those who are waiting take an absence, so it need not last.
-            Encoded::Absent => (Content::Absent, 0, config.lease),
-            Encoded::Unserializable => {
-                return unshared("a value does not serialize, so it is not shared");
-            }
-            Encoded::Failed => return Err(NoCopy::Unshared),
-            Encoded::Withdrawn => return Err(NoCopy::Withdrawn),
-        };
-        Ok((NewCopy::new(&content, self.holder, digest, life), life))
-    }
-
-    /// Fails if any of `tags` may have been invalidated since the load began.
-    fn digest_of(&self, tags: &[String], marks: &TagMarks) -> Result<u32, NoCopy> {
-        if tags.is_empty() {
-            return Ok(0);
+            Encoded::Absent => Fill::Copy(NewCopy::new(&Content::Absent, holder, 0, config.lease)),
+            Encoded::Unserializable => unshared("a value does not serialize, so it is not shared"),
+            Encoded::Failed => Fill::Unshared,
+            Encoded::Withdrawn => Fill::Withdrawn,
         }
-        let marks = marks.of(tags).ok_or(NoCopy::Unshared)?;
-        let seen = self.tier.seen_marks.lock();
-        let is_current = self.won_at.elapsed() < horizon(self.tier.config.time_to_live)
-            && marks.iter().all(|&it| seen.is_before(it, self.won_at));
-        let digest = TagMark::digest(marks);
-        is_current.then_some(digest).ok_or(NoCopy::Withdrawn)
     }
-}
 
-/// Why a lease ends with no copy.
-enum NoCopy {
-    /// Those who wait would fare no better one at a time, so they load side by side.
-    Unshared,
-    /// One of those who wait takes over.
-    Withdrawn,
+    /// Whether the load certainly began after each invalidation of the tags that have these marks.
+    fn began_after(&self, marks: &[TagMark]) -> bool {
+        let seen = self.tier.seen_marks.lock();
+        self.won_at.elapsed() < horizon(self.tier.config.time_to_live)
+            && marks.iter().all(|&it| seen.is_before(it, self.won_at))
+    }
 }

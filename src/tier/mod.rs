@@ -14,23 +14,35 @@
 //! |---|---|
 //! | [`config`] | the public [`RedisTier`] |
 //! | [`adapter`] | turns keys and values into bytes and back. Nothing below it is generic |
-//! | [`supervisor`] | the cache's task: it applies messages, and delivers what is pending |
-//! | [`search`], [`round`], [`fill`] | a miss: reading a copy, or taking a lease and sharing the result |
-//! | [`invalidate`] | telling the other processes of a change |
-//! | [`state`] | what those share |
-//! | [`pending`], [`tags`] | the invalidations that a cache remembers |
-//! | [`redis`] | connections, topologies and stored forms |
+//! | [`search`], [`fill`] | a miss: reading a copy, or taking a lease and sharing the result |
+//! | [`state`] | one cache's tier: telling the others of a change, and the task that hears theirs |
+//! | [`invalidations`] | the invalidations that a cache remembers |
+//!
+//! The rest speaks to Redis. It deals in bytes, and knows nothing of the cache:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`remote`] | what one cache asks of its namespace |
+//! | [`deployment`] | the links that caches share, and finding the primaries |
+//! | [`router`] | the primaries in use, and redirections. Each primary has a node and a subscription |
+//! | [`subscription`] | hearing invalidations, and the heartbeat |
+//! | [`node`] | one server's calls: queueing, batching, time limits and health |
+//! | [`commands`], [`wire`] | the calls and the bytes of the two stored forms |
+//! | [`connection`] | faults, time limits, and opening a connection |
 
 mod adapter;
+mod commands;
 mod config;
+mod connection;
+mod deployment;
 mod fill;
-mod invalidate;
-mod pending;
-mod redis;
-mod round;
+mod invalidations;
+mod node;
+mod remote;
+mod router;
 mod search;
 mod state;
-mod supervisor;
-mod tags;
+mod subscription;
+mod wire;
 
 pub use config::RedisTier;

@@ -9,39 +9,26 @@
 //! - Where only an address names the primary, an echo is also published on a new connection. The
 //!   address may have moved, and left both of the old connections on a server that looks healthy.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use futures::future::{pending, select_all};
+use futures::future::{pending, try_join3};
 use futures::{FutureExt, StreamExt};
 use redis::aio::{PubSubSink, PubSubStream};
 use redis::{Cmd, Value};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, watch};
 
-use super::call::RedisCall;
-use super::context::{LinkContext, RETRY, TaskGuard};
-use super::fault::Fault;
+use super::commands::{Effort, RedisCall};
+use super::connection::{Fault, LinkContext, RETRY, TaskGuard};
 use super::node::RedisNode;
 use super::wire::random_id;
 use crate::util::sync::Mutex;
 
 /// The pause before the first attempt to replace a lost subscription.
 const FIRST_RETRY: Duration = Duration::from_millis(10);
-
-/// Where a cache gets its messages.
-pub(super) type Inbox = mpsc::UnboundedSender<Arc<[u8]>>;
-
-/// The caches that use a link.
-#[derive(Default)]
-pub(super) struct LinkListeners {
-    /// For each channel, its listeners and their numbers.
-    pub by_channel: HashMap<String, Vec<(u64, Inbox)>>,
-    /// The number of the listener that joined last.
-    pub latest: u64,
-}
 
 #[derive(Clone)]
 pub(super) enum SubscriptionState {
@@ -50,64 +37,18 @@ pub(super) enum SubscriptionState {
     Live {
         /// Tells this subscription from every other.
         serial: u64,
-        /// The listeners up to this number are covered.
-        latest_listener: u64,
+        /// The number of the latest listener whose channel it has.
+        covers: u64,
     },
     Lost(Fault),
 }
 
-/// Which of the checks a topology needs.
-#[derive(Clone)]
-pub(super) struct Checks {
-    pub follows_address: bool,
-    /// A cluster sends every message to every node. To keep that traffic from growing with the
-    /// square of its size, each primary gets an echo only once in this many heartbeats.
-    pub beats_per_echo: Arc<AtomicUsize>,
-}
-
-/// The subscription lasts until this is dropped.
 pub(super) struct Subscription {
-    state: Arc<Mutex<SubscriptionState>>,
-    _task: TaskGuard,
-}
-
-impl Subscription {
-    /// `suffix` follows the name of each listener's channel.
-    pub(super) fn start(
-        context: &Arc<LinkContext>,
-        node: Arc<RedisNode>,
-        suffix: String,
-        listeners: watch::Receiver<LinkListeners>,
-        checks: Checks,
-    ) -> Self {
-        let state = Arc::new(Mutex::new(SubscriptionState::Connecting));
-        let subscriber = Subscriber {
-            echo_channel: format!("{}{:016x}", context.heartbeat_name, random_id()),
-            context: context.clone(),
-            state: state.clone(),
-            node,
-            suffix,
-            listeners,
-            checks,
-            echoes: watch::Sender::new(()),
-            counts_receivers: AtomicBool::new(false),
-        };
-        let _task = context.spawn_guarded(subscriber.run());
-        Self { state, _task }
-    }
-
-    pub(super) fn state(&self) -> SubscriptionState {
-        self.state.lock().clone()
-    }
-}
-
-struct Subscriber {
     context: Arc<LinkContext>,
-    state: Arc<Mutex<SubscriptionState>>,
+    pub state: Mutex<SubscriptionState>,
     node: Arc<RedisNode>,
+    /// It follows the name of each listener's channel.
     suffix: String,
-    listeners: watch::Receiver<LinkListeners>,
-    checks: Checks,
     /// Echoes have a channel of their own, because a cache drops everything when it hears a message
     /// that it cannot read.
     echo_channel: String,
@@ -119,19 +60,36 @@ struct Subscriber {
 /// A check runs until it fails.
 type Check = Result<Infallible, Fault>;
 
-impl Subscriber {
-    async fn run(self) {
+impl Subscription {
+    /// The subscription lasts until the guard is dropped.
+    pub(super) fn start(
+        context: &Arc<LinkContext>,
+        node: Arc<RedisNode>,
+        suffix: String,
+    ) -> (Arc<Self>, TaskGuard) {
+        let subscription = Arc::new(Self {
+            context: context.clone(),
+            state: Mutex::new(SubscriptionState::Connecting),
+            node,
+            suffix,
+            echo_channel: format!("{}{:016x}", context.heartbeat_name, random_id()),
+            echoes: watch::Sender::new(()),
+            counts_receivers: AtomicBool::new(false),
+        });
+        let task = context.spawn_guarded(subscription.clone().run().boxed());
+        (subscription, task)
+    }
+
+    async fn run(self: Arc<Self>) {
         loop {
             let began = Instant::now();
             let Err(fault) = self.subscribe_and_listen().await;
-            let was_live = matches!(
-                self.set(SubscriptionState::Lost(fault)),
-                SubscriptionState::Live { .. }
-            );
+            let before = self.set(SubscriptionState::Lost(fault));
+            let was_live = matches!(before, SubscriptionState::Live { .. });
             self.context.count_failure();
             let is_first_retry = was_live && began.elapsed() > RETRY;
             let pause = if is_first_retry { FIRST_RETRY } else { RETRY };
-            self.context.sleep(pause).await;
+            self.context.spawner.sleep(pause).await;
         }
     }
 
@@ -145,36 +103,25 @@ impl Subscriber {
         let demotions = self.node.health.borrow().demotions;
         let connection = self.node.endpoint.connect_subscriber(&self.context);
         let (sink, messages) = connection.await?.split();
-        let (subscribed, mut is_subscribed) = watch::channel(false);
+        let subscribed = Notify::new();
         let checks = async {
-            let _ = is_subscribed.wait_for(|&yes| yes).await;
-            let checks = [
-                self.check_connection(sink.clone()).boxed(),
-                self.check_path(demotions).boxed(),
-                self.check_address().boxed(),
-            ];
-            select_all(checks).await.0
+            subscribed.notified().await;
+            let alive = self.check_connection(sink.clone());
+            try_join3(alive, self.check_path(demotions), self.check_address()).await
         };
-        let parts = [
-            self.deliver(messages).boxed(),
-            self.follow_listeners(sink.clone(), subscribed).boxed(),
-            checks.boxed(),
-        ];
-        select_all(parts).await.0
+        let channels = self.follow_listeners(sink.clone(), &subscribed);
+        let Err(fault) = try_join3(self.deliver(messages), channels, checks).await;
+        Err(fault)
     }
 
     /// Keeps the channels in line with the listeners, as caches come and go.
-    async fn follow_listeners(
-        &self,
-        mut sink: PubSubSink,
-        subscribed: watch::Sender<bool>,
-    ) -> Check {
+    async fn follow_listeners(&self, mut sink: PubSubSink, subscribed: &Notify) -> Check {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let serial = SERIALS.fetch_add(1, Relaxed);
-        let (mut listeners, mut channels) = (self.listeners.clone(), HashSet::new());
+        let (mut listeners, mut channels) = (self.context.listeners.subscribe(), HashSet::new());
         let mut limit = self.context.timing.timeout;
         loop {
-            let (latest_listener, mut wanted) = {
+            let (covers, mut wanted) = {
                 let now = listeners.borrow_and_update();
                 let names = now.by_channel.keys();
                 let names = names.map(|name| format!("{name}{}", self.suffix));
@@ -186,11 +133,8 @@ impl Subscriber {
             if !new.is_empty() {
                 self.context.limit(limit, sink.subscribe(new)).await?;
             }
-            self.set(SubscriptionState::Live {
-                serial,
-                latest_listener,
-            });
-            subscribed.send_replace(true);
+            self.set(SubscriptionState::Live { serial, covers });
+            subscribed.notify_one();
             limit = self.patience();
 
             let unwanted: Vec<_> = channels.difference(&wanted).collect();
@@ -199,9 +143,8 @@ impl Subscriber {
                 let _ = sink.unsubscribe(unwanted).await;
             }
             channels = wanted;
-            if listeners.changed().await.is_err() {
-                return pending().await;
-            }
+            // It cannot fail, as the context has the sender.
+            let _ = listeners.changed().await;
         }
     }
 
@@ -211,7 +154,7 @@ impl Subscriber {
             if channel == self.echo_channel {
                 self.echoes.send_replace(());
             } else if let Some(channel) = channel.strip_suffix(&self.suffix)
-                && let Some(listeners) = self.listeners.borrow().by_channel.get(channel)
+                && let Some(listeners) = self.context.listeners.borrow().by_channel.get(channel)
             {
                 let payload: Arc<[u8]> = message.get_payload_bytes().into();
                 for (_, inbox) in listeners {
@@ -229,25 +172,27 @@ impl Subscriber {
     }
 
     async fn check_connection(&self, mut sink: PubSubSink) -> Check {
+        let (context, heartbeat) = (&self.context, self.context.timing.heartbeat);
         loop {
-            self.context.sleep(self.context.timing.heartbeat).await;
+            context.spawner.sleep(heartbeat).await;
             let ping = sink.ping::<Value>().map(|reply| match reply {
                 Err(error) if error.code().is_none() => Err(error),
                 _ => Ok(()),
             });
-            self.context.limit(self.patience(), ping).await?;
+            context.limit(self.patience(), ping).await?;
         }
     }
 
     /// Sends an echo at each heartbeat, and whenever the node has a new connection.
     async fn check_path(&self, demotions: u64) -> Check {
-        let mut health = self.node.health.clone();
+        let (context, mut health) = (&self.context, self.node.health.clone());
         // A new subscription is a sign that a server which was down is back.
-        let mut insists = true;
+        let mut effort = Effort::Insist;
         loop {
             let connections = health.borrow().connections;
             let mut echoes = self.echoes.subscribe();
-            let call = RedisCall::command(self.echo()).insisting(std::mem::take(&mut insists));
+            let call = RedisCall::command(&mut self.echo()).with(effort);
+            effort = Effort::SkipIfDown;
             // If the call fails, so do invalidations, and their callers are told.
             if let Ok(receivers) = self.node.call(call).await {
                 self.check_receivers(&receivers)?;
@@ -255,14 +200,16 @@ impl Subscriber {
                     return Err(Fault::outage("the server has been a replica for a while"));
                 }
                 let echo = echoes.changed().map(Ok::<_, Fault>);
-                let heard = self.context.limit(self.patience(), echo).await;
+                let heard = context.limit(self.patience(), echo).await;
                 heard.inspect_err(|_| self.node.reconnect())?.ok();
             }
-            let beats = self.checks.beats_per_echo.load(Relaxed) as u32;
-            let pause = self.context.timing.heartbeat.saturating_mul(beats.max(1));
+            // A cluster sends every message to every node. The primaries take turns, to keep that
+            // traffic from growing with the square of its size.
+            let beats = context.primary_count.load(Relaxed) as u32;
+            let pause = context.timing.heartbeat.saturating_mul(beats.max(1));
             let reconnected = health.wait_for(|now| now.connections != connections);
             let reconnected = reconnected.map(|health| health.is_ok());
-            if self.context.wait_up_to(pause, reconnected).await == Some(false) {
+            if context.spawner.within(pause, reconnected).await == Some(false) {
                 return pending().await;
             }
         }
@@ -270,11 +217,12 @@ impl Subscriber {
 
     async fn check_address(&self) -> Check {
         let (context, timing) = (&self.context, self.context.timing);
-        if !self.checks.follows_address {
+        if !context.follows_address {
             return pending().await;
         }
+        let pause = timing.heartbeat.saturating_mul(2);
         loop {
-            context.sleep(timing.heartbeat.saturating_mul(2)).await;
+            context.spawner.sleep(pause).await;
             // If no new connection can be made, the old ones are still the best that there is.
             if let Ok(mut connection) = self.node.endpoint.connect(context).await {
                 let echo = self.echo();

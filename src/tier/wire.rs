@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 /// A cache key as MessagePack.
-pub(crate) type EncodedKey = Arc<[u8]>;
+pub(super) type EncodedKey = Arc<[u8]>;
 
 /// The length of a copy's header. The `get_or_lease` scripts have this number too.
 const HEADER: usize = 26;
@@ -21,7 +21,7 @@ const VERSIONED_VALUE: u8 = b'w';
 const ABSENT: u8 = b'n';
 
 /// The most bytes that a copy has besides its value.
-pub(crate) const COPY_OVERHEAD: usize = HEADER + 4;
+pub(super) const COPY_OVERHEAD: usize = HEADER + 4;
 
 /// A key length that no message can hold. It starts the kinds of message that release 0.1 does not
 /// know, so that it finds them unreadable and drops everything.
@@ -44,13 +44,13 @@ pub(super) fn millis(span: Duration) -> u64 {
 }
 
 /// A number that no other process is likely to draw.
-pub(crate) fn random_id() -> u64 {
+pub(super) fn random_id() -> u64 {
     RandomState::new().hash_one((std::process::id(), SystemTime::now()))
 }
 
 /// Who holds a lease: one load of one cache.
 #[derive(Clone, Copy)]
-pub(crate) struct Holder {
+pub(super) struct Holder {
     pub cache: u64,
     /// A later load has a greater number.
     pub load: u64,
@@ -77,7 +77,7 @@ pub(super) enum Area {
 }
 
 /// Where a namespace keeps things.
-pub(crate) struct Layout {
+pub(super) struct Layout {
     /// It has the namespace's length in it, so no prefix is the start of another.
     prefix: String,
     /// `None` on a cluster.
@@ -85,7 +85,7 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub(crate) fn standalone(namespace: &str, database: i64) -> Self {
+    pub(super) fn standalone(namespace: &str, database: i64) -> Self {
         Self {
             prefix: format!("larder:1:{}:{namespace}:", namespace.len()),
             database: Some(database),
@@ -94,7 +94,7 @@ impl Layout {
 
     /// When a name's first braces are empty, Redis hashes the whole name. So no braces in a
     /// namespace or a key can gather entries into one slot.
-    pub(crate) fn cluster(namespace: &str) -> Self {
+    pub(super) fn cluster(namespace: &str) -> Self {
         Self {
             prefix: format!("larder:2:{{}}:{}:{namespace}:", namespace.len()),
             database: None,
@@ -148,7 +148,7 @@ impl Layout {
 
 /// What a copy says of its key.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Content<'a> {
+pub(super) enum Content<'a> {
     Value {
         version: u32,
         bytes: &'a [u8],
@@ -158,14 +158,14 @@ pub(crate) enum Content<'a> {
 }
 
 /// A copy to store.
-pub(crate) struct NewCopy {
+pub(super) struct NewCopy {
     pub(super) bytes: Vec<u8>,
     /// In ms.
     pub(super) life: u64,
 }
 
 impl NewCopy {
-    pub(crate) fn new(content: &Content<'_>, holder: Holder, digest: u32, life: Duration) -> Self {
+    pub(super) fn new(content: &Content<'_>, holder: Holder, digest: u32, life: Duration) -> Self {
         let life = millis(life);
         let (kind, version, payload) = match *content {
             Content::Value { version: 0, bytes } => (VALUE, None, bytes),
@@ -185,13 +185,13 @@ impl NewCopy {
 }
 
 /// Whatever Redis holds in a copy's place.
-pub(crate) struct StoredCopy {
+pub(super) struct StoredCopy {
     pub(super) bytes: Vec<u8>,
     pub(super) millis_left: i64,
 }
 
 /// A stored copy that is in the right form.
-pub(crate) struct ParsedCopy<'a> {
+pub(super) struct ParsedCopy<'a> {
     pub content: Content<'a>,
     /// The time since it was stored, rounded up. It is the life that the copy was given less what
     /// Redis says is left, so no host's clock counts.
@@ -202,11 +202,11 @@ pub(crate) struct ParsedCopy<'a> {
 
 impl StoredCopy {
     /// Tells this copy from every other copy of its key.
-    pub(crate) fn header(&self) -> &[u8] {
+    pub(super) fn header(&self) -> &[u8] {
         &self.bytes[..self.bytes.len().min(HEADER)]
     }
 
-    pub(crate) fn parse(&self) -> Option<ParsedCopy<'_>> {
+    pub(super) fn parse(&self) -> Option<ParsedCopy<'_>> {
         let (header, bytes) = self.bytes.split_first_chunk::<HEADER>()?;
         let life = u64::from_be_bytes(*header.last_chunk()?);
         let age = life.checked_sub(self.millis_left.try_into().ok()?)?;
@@ -230,7 +230,7 @@ impl StoredCopy {
 
 /// The record of a tag's latest invalidation.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct TagMark {
+pub(super) struct TagMark {
     /// The invalidation's random id.
     pub id: u64,
     /// The least time since it was made.
@@ -253,7 +253,7 @@ impl TagMark {
 
     /// Sums up the marks of a value's tags. It is zero only if there are none, which is also what a
     /// copy has in that place if its writer knows nothing of tags.
-    pub(crate) fn digest(marks: impl IntoIterator<Item = Self>) -> u32 {
+    pub(super) fn digest(marks: impl IntoIterator<Item = Self>) -> u32 {
         let ids = marks.into_iter().map(|mark| mark.id as u32);
         ids.reduce(u32::wrapping_add).map_or(0, |sum| sum.max(1))
     }
@@ -270,7 +270,7 @@ pub(super) fn quiet_time(millis_left: i64) -> Duration {
 
 /// What one cache tells the others to drop.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Message<'a> {
+pub(super) enum Message<'a> {
     Keys(Vec<&'a [u8]>),
     /// Stands for a key that is too large to send: every key that encodes to this many bytes.
     KeysOfSize(u64),
@@ -302,7 +302,7 @@ impl<'a> Message<'a> {
     }
 
     /// Returns `None` for the reader's own message. One that cannot be read may have meant any key.
-    pub(crate) fn decode(bytes: &'a [u8], reader: u64) -> Option<Self> {
+    pub(super) fn decode(bytes: &'a [u8], reader: u64) -> Option<Self> {
         let is_own = bytes.starts_with(&reader.to_be_bytes());
         let body = || bytes.get(8..).and_then(Self::decode_body);
         (!is_own).then(|| body().unwrap_or(Self::Everything))

@@ -1,4 +1,4 @@
-//! The primaries in use, and which of them serves each slot.
+//! The primaries in use, and getting each call to the one that serves its slot.
 //!
 //! A single server, whether it is named by a URL or by sentinels, is a topology with one primary
 //! that serves every slot. So the rest of the tier is the same for all three.
@@ -9,21 +9,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
+use redis::{RedisError, Value};
 
-use super::context::{LinkContext, RETRY};
-use super::endpoint::{Address, Endpoint};
-use super::fault::{Fault, FaultKind};
-use super::node::RedisNode;
-use super::subscription::{Checks, LinkListeners, Subscription, SubscriptionState};
+use super::commands::{RedisCall, SLOTS};
+use super::connection::{Address, Endpoint, Fault, LinkContext, RETRY, TaskGuard};
+use super::node::{CallOutcome, NodeJob, RedisNode, outcome_of};
+use super::subscription::Subscription;
+use super::subscription::SubscriptionState::{Connecting, Live, Lost};
 use crate::util::sync::Mutex;
 
-pub(super) const SLOTS: u16 = 16_384;
+/// How many times a call is sent before its redirections count as a failure.
+const MOST_ROUNDS: u32 = 12;
+/// While a slot changes hands, two nodes can point at each other. So after the first rounds, each
+/// waits this much longer than the one before.
+const PAUSE_STEP: Duration = Duration::from_millis(5);
 
 /// In the table of slots: no primary serves it.
 const UNSERVED: u16 = u16::MAX;
 /// In the table of slots: it has moved to a primary that the topology does not list yet.
 const MOVING: u16 = u16::MAX - 1;
+
+const NO_PRIMARY: &str = "no primary of the cluster serves the key's slot";
 
 /// How long the connection to a server that is not a primary is kept after its last use.
 const GUEST_LIFE: Duration = Duration::from_secs(10);
@@ -36,11 +42,23 @@ pub(super) struct Shard {
     pub slots: Vec<RangeInclusive<u16>>,
 }
 
+impl Shard {
+    /// A primary that has been given no slots. A single server needs none, and has no id.
+    pub(super) fn new(id: String, endpoint: Endpoint) -> Self {
+        Self {
+            id,
+            endpoint,
+            slots: Vec::new(),
+        }
+    }
+}
+
 pub(super) struct Primary {
     pub id: String,
-    pub address: Address,
+    address: Address,
     pub node: Arc<RedisNode>,
-    subscription: Subscription,
+    subscription: Arc<Subscription>,
+    _subscription_task: TaskGuard,
 }
 
 #[derive(Default)]
@@ -60,7 +78,7 @@ struct Routes {
 }
 
 /// How a link stands for one cache.
-pub(crate) struct LinkStatus {
+pub(super) struct LinkStatus {
     /// Every primary has been subscribed to, or has failed an attempt.
     pub is_settled: bool,
     /// The serial numbers of the subscriptions that work.
@@ -73,22 +91,13 @@ pub(crate) struct LinkStatus {
 
 pub(super) struct Router {
     pub context: Arc<LinkContext>,
-    pub listeners: watch::Sender<LinkListeners>,
-    checks: Checks,
     routes: Mutex<Routes>,
 }
 
 impl Router {
-    pub(super) fn new(context: LinkContext, follows_address: bool) -> Arc<Self> {
-        Arc::new(Self {
-            context: Arc::new(context),
-            listeners: watch::Sender::default(),
-            checks: Checks {
-                follows_address,
-                beats_per_echo: Arc::default(),
-            },
-            routes: Mutex::default(),
-        })
+    pub(super) fn new(context: LinkContext) -> Self {
+        let (context, routes) = (Arc::new(context), Mutex::default());
+        Self { context, routes }
     }
 
     /// Adopts a topology. Only one task calls this.
@@ -112,14 +121,13 @@ impl Router {
         if !before.is_empty() && kept < primaries.len() {
             self.context.server_changes.fetch_add(1, SeqCst);
         }
-        self.checks.beats_per_echo.store(primaries.len(), Relaxed);
+        self.context.primary_count.store(primaries.len(), Relaxed);
 
         let mut routes = self.routes.lock();
         (routes.primaries, routes.slots, routes.fault) = (primaries, slots, None);
         routes.departures += (before.len() - kept) as u64;
-        routes
-            .guests
-            .retain(|_, (_, used)| used.elapsed() < GUEST_LIFE);
+        let guests = &mut routes.guests;
+        guests.retain(|_, (_, used)| used.elapsed() < GUEST_LIFE);
         drop(routes);
         self.context.notify_change();
     }
@@ -127,14 +135,13 @@ impl Router {
     fn start_primary(&self, Shard { id, endpoint, .. }: Shard) -> Arc<Primary> {
         let address = endpoint.address();
         let node = RedisNode::start(&self.context, endpoint);
-        let (listeners, checks) = (self.listeners.subscribe(), self.checks.clone());
-        let subscription =
-            Subscription::start(&self.context, node.clone(), id.clone(), listeners, checks);
+        let (subscription, task) = Subscription::start(&self.context, node.clone(), id.clone());
         Arc::new(Primary {
             id,
             address,
             node,
             subscription,
+            _subscription_task: task,
         })
     }
 
@@ -161,7 +168,7 @@ impl Router {
             false => heartbeat.min(RETRY),
         };
         let check = self.context.check_topology.notified();
-        self.context.wait_up_to(pause, check).await;
+        self.context.spawner.within(pause, check).await;
     }
 
     pub(super) fn are_nodes_up(&self) -> bool {
@@ -170,17 +177,14 @@ impl Router {
     }
 
     /// The primary that serves `slot`, or `None` if that is about to be learned.
-    pub(super) fn try_primary_for(&self, slot: u16) -> Option<Result<Arc<Primary>, Fault>> {
+    fn try_primary_for(&self, slot: u16) -> Option<Result<Arc<Primary>, Fault>> {
         let routes = self.routes.lock();
         if routes.primaries.is_empty() {
             return routes.fault.as_ref().map(|fault| Err(fault.skipped()));
         }
         match routes.slots.get(usize::from(slot)).copied().unwrap_or(0) {
             MOVING => None,
-            UNSERVED => {
-                let text = "no primary of the cluster serves the key's slot";
-                Some(Err(Fault::new(FaultKind::Refused, text)))
-            }
+            UNSERVED => Some(Err(Fault::refused(NO_PRIMARY))),
             index => Some(Ok(routes.primaries[usize::from(index)].clone())),
         }
     }
@@ -203,8 +207,78 @@ impl Router {
         self.context.limit(limit, learned).await
     }
 
-    /// Acts on a `MOVED` redirection.
-    pub(super) fn slot_moved(&self, slot: u16, to: Address) {
+    /// Sends each call to the primary of its slot, and follows redirections. Returns the replies in
+    /// the order of the calls.
+    pub(super) async fn call_all(&self, calls: Vec<RedisCall>) -> Vec<Result<Value, Fault>> {
+        let mut results = vec![Ok(Value::Nil); calls.len()];
+        // Each call, with its place in `results` and the node that an `ASK` has sent it to.
+        let unsent = (0..).zip(calls).map(|(at, call)| (at, call, None));
+        let mut unsent: Vec<_> = unsent.collect();
+        for round in 0..MOST_ROUNDS {
+            if unsent.is_empty() {
+                return results;
+            }
+            if round > 2 {
+                self.context.spawner.sleep(PAUSE_STEP * (round - 2)).await;
+            }
+            let mut by_node: Vec<(Arc<RedisNode>, Vec<NodeJob>)> = Vec::new();
+            let mut sent = Vec::with_capacity(unsent.len());
+            let mut unroutable = None;
+            for (at, call, asked) in unsent.drain(..) {
+                let (job, outcome) = NodeJob::new(call, Option::is_some(&asked));
+                let node = match asked {
+                    Some(node) => Ok(node),
+                    None => {
+                        let primary = self.route(job.call.slot, &mut unroutable).await;
+                        primary.map(|it| it.node.clone())
+                    }
+                };
+                match node {
+                    Ok(node) => {
+                        let index = add_to_group(&mut by_node, node, job);
+                        sent.push((at, index, outcome));
+                    }
+                    Err(fault) => results[at] = Err(fault),
+                }
+            }
+            for (node, jobs) in &mut by_node {
+                node.submit(std::mem::take(jobs));
+            }
+
+            for (at, index, outcome) in sent {
+                match outcome_of(outcome).await {
+                    CallOutcome::Done(result) => results[at] = result,
+                    CallOutcome::Redirected(redirect) => {
+                        let (call, error) = *redirect;
+                        let asked = self.redirect(&error, call.slot, &by_node[index].0.endpoint);
+                        unsent.push((at, call, asked));
+                    }
+                }
+            }
+        }
+        for (at, ..) in unsent {
+            let fault = Fault::refused("the cluster redirected the call too many times");
+            results[at] = Err(fault);
+        }
+        results
+    }
+
+    /// Once one wait for the topology has `failed`, the other calls of the round do not wait again.
+    async fn route(&self, slot: u16, failed: &mut Option<Fault>) -> Result<Arc<Primary>, Fault> {
+        if let Some(known) = self.try_primary_for(slot).or(failed.clone().map(Err)) {
+            return known;
+        }
+        // It is boxed to keep its timers out of every call's future.
+        let primary = Box::pin(self.primary_for(slot)).await;
+        primary.inspect_err(|fault| *failed = Some(fault.clone()))
+    }
+
+    /// Acts on a redirection. Returns the node to ask next, if it is not the slot's primary.
+    fn redirect(&self, error: &RedisError, slot: u16, from: &Endpoint) -> Option<Arc<RedisNode>> {
+        let to = from.address().resolve(error.redirect_node()?.0)?;
+        if error.code() == Some("ASK") {
+            return Some(self.node_at(to, from));
+        }
         let mut routes = self.routes.lock();
         let index = routes.primaries.iter().position(|it| it.address == to);
         if let Some(entry) = routes.slots.get_mut(usize::from(slot)) {
@@ -214,6 +288,7 @@ impl Router {
             routes.unlisted = Some(to);
             self.context.check_topology.notify_one();
         }
+        None
     }
 
     /// The server that is best placed to describe a change which a redirection has revealed.
@@ -249,17 +324,27 @@ impl Router {
         };
         for primary in &routes.primaries {
             status.fault = status.fault.or_else(|| primary.node.fault());
-            match primary.subscription.state() {
-                SubscriptionState::Live {
-                    serial,
-                    latest_listener,
-                } if latest_listener >= listener => status.subscriptions.push(serial),
-                SubscriptionState::Live { .. } | SubscriptionState::Connecting => {
-                    status.is_settled = false
-                }
-                SubscriptionState::Lost(fault) => status.fault = status.fault.or(Some(fault)),
+            match primary.subscription.state.lock().clone() {
+                Live { serial, covers } if covers >= listener => status.subscriptions.push(serial),
+                Live { .. } | Connecting => status.is_settled = false,
+                Lost(fault) => status.fault = status.fault.or(Some(fault)),
             }
         }
         status
     }
+}
+
+/// Adds `item` to those that are bound for `server`, and returns the index of that group.
+pub(super) fn add_to_group<S, T>(
+    groups: &mut Vec<(Arc<S>, Vec<T>)>,
+    server: Arc<S>,
+    item: T,
+) -> usize {
+    let known = groups.iter().position(|(it, _)| Arc::ptr_eq(it, &server));
+    let index = known.unwrap_or(groups.len());
+    if known.is_none() {
+        groups.push((server, Vec::new()));
+    }
+    groups[index].1.push(item);
+    index
 }
