@@ -54,6 +54,8 @@ use crate::store::{
 };
 use crate::util::column::Bucket;
 
+use crate::util::forget_empty;
+use crate::util::runtime::release_woken_task;
 use crate::util::sync::interleave;
 
 /// What a source said about one key.
@@ -139,10 +141,13 @@ where
             Some(Request { key, old, ticket })
         },
     );
-    match (known, request) {
-        (Some(claim), _) => claim,
-        (None, Ok(request)) => Claim::Lead(request.expect("nothing was set aside")),
-        (None, Err(panic)) => Claim::Follow(Pending::Ready(Outcome::Failed(panic))),
+    match request {
+        Ok(Some(request)) => {
+            forget_empty(known);
+            Claim::Lead(request)
+        }
+        Ok(None) => known.expect("it was set aside"),
+        Err(panic) => Claim::Follow(Pending::Ready(Outcome::Failed(panic))),
     }
 }
 
@@ -297,16 +302,18 @@ fn start<K: Key, V: Value>(
 ) -> (FlightId, Job) {
     let (store, flights) = (locked.store, &mut locked.state.flights);
     let (id, [job, for_ticket]) = (flights.next_id(hash), Job::fresh());
-    let flight = Flight {
-        hash,
-        number: id.number,
-        phase,
-        runner,
-        began_vacant,
-        job,
-        audience: Audience::default(),
-    };
-    flights.put(Keyed { key, flight });
+    flights.put(|| Keyed {
+        key,
+        flight: Flight {
+            hash,
+            number: id.number,
+            phase,
+            runner,
+            began_vacant,
+            job,
+            audience: Audience::default(),
+        },
+    });
     if is_timed(store, runner) || store.tags.is_some() {
         note_start(store, flights.get(id).expect(NOT_ENDED));
     }
@@ -463,6 +470,8 @@ impl<K: Key, V: Value> Ticket<K, V> {
             }
             return;
         }
+        // What the claim prefetched has gone cold while the load was away.
+        self.store.segments.of(self.id.hash).prefetch(self.id.hash);
         end(&self.store, (self.id, self.job.take()), answer, self.heard);
     }
 
@@ -603,6 +612,9 @@ fn land<K: Key, V: Value>(
     // would do the same, but only after copying all that goes with the lock.
     {
         let mut locked = store.lock_near(store.segments.of(id.hash), id.hash);
+        if heard != Heard::ByCaller {
+            locked.prefetch_for_admission(id.hash);
+        }
         let Keyed { key: own, flight } = locked.state.flights.take(id).expect(NOT_ENDED);
         (phase, audience) = (flight.phase, flight.audience);
         let (borrowed_key, company) = (&*key.insert(own), &mut audience.company);
@@ -649,8 +661,7 @@ fn land<K: Key, V: Value>(
     }
     let is_success = matches!(outcome, Outcome::Found(_));
     match audience.is_empty() && is_success && heard == Heard::ByCaller {
-        // It holds nothing, and this spares a call to find that out.
-        true => std::mem::forget(audience),
+        true => forget_empty(audience),
         false => announce(store, outcome, audience, (phase, heard)),
     }
 }
@@ -828,13 +839,17 @@ fn announce<K, V: Value>(
         }
         _ => {}
     }
+    let wakes_others = heard == Heard::ByCaller && audience.is_listening();
     let theirs = match heard {
-        Heard::ByCaller if audience.is_listening() => copy_of(outcome),
+        Heard::ByCaller if wakes_others => copy_of(outcome),
         // There is nobody to open it, but the waitlist is still to be closed.
         Heard::ByCaller => Outcome::Abandoned,
         _ => std::mem::replace(outcome, Outcome::Abandoned),
     };
     let unheard = audience.tell(theirs.into_parcel());
+    if wakes_others {
+        release_woken_task();
+    }
     if let Some(Outcome::<V>::Failed(error)) = unheard.as_ref().and_then(|it| it.downcast_ref())
         && !is_logged
         && heard != Heard::ByCaller

@@ -43,6 +43,9 @@ const MAX_RIVAL_SEARCH: usize = 8;
 /// An entry this many times lighter than the mean of main is cheap enough to keep without a hit.
 const LIGHT_DIVISOR: u64 = 8;
 
+/// How often a small segment updates what changes slowly.
+const SLOW_TICKS: u32 = 16;
+
 // The worth of an entry in a snapshot holds, from the top: one bit for an entry that is in main or has
 // had a hit, four bits of uses, three of hits, and how lately it was used.
 const ESTABLISHED: u16 = 1 << 15;
@@ -146,14 +149,13 @@ impl Evictor {
         self.queues.iter().flat_map(Queue::iter)
     }
 
-    /// Gets ready to admit the key with this hash, and names the entries that are likely to be judged.
+    /// Gets ready to admit the key with this hash, and names the likely victim.
     #[inline(always)]
-    pub(crate) fn look_ahead(&self, hash: KeyHash, prefetch_entry: impl Fn(Bucket)) {
+    pub(crate) fn look_ahead(&self, hash: KeyHash) -> Bucket {
+        let victim = self.queue(Probation).guess();
         self.ghosts.prefetch(hash);
-        let [victim, rival] = [Probation, Main].map(|region| self.queue(region).guess());
         self.ghosts.prefetch(victim.hash);
-        prefetch_entry(victim.bucket);
-        prefetch_entry(rival.bucket);
+        victim.bucket
     }
 
     // ---- Coming and going ----
@@ -393,8 +395,11 @@ impl Evictor {
         // A cache that has just begun to fill is not a tiny cache, whose entries age quickly.
         let turnover = self.len().max(if is_full { 1 } else { per_turnover });
         let ticks = self.ticks.count_miss(turnover);
-        if ticks > 0 {
+        // In a small segment every miss is a tick, which is too often for what changes slowly.
+        if ticks > 0 && turnover >= per_turnover {
             self.tick(ticks, turnover, is_full);
+        } else if u32::from(self.now()) % SLOW_TICKS < ticks {
+            self.tick(ticks.max(SLOW_TICKS), turnover, is_full);
         }
     }
 
@@ -405,7 +410,8 @@ impl Evictor {
         if is_full {
             self.share.decay(ticks);
         }
-        self.heaviest_arrival -= self.heaviest_arrival.div_ceil(per_turnover.into());
+        let fading = self.heaviest_arrival.div_ceil(per_turnover.into());
+        self.heaviest_arrival = (self.heaviest_arrival).saturating_sub(fading * u64::from(ticks));
         // However short probation is, hits within one tick are a burst.
         let burst = (self.queue(Probation).len / BURST_DIVISOR).max(self.len() / per_turnover);
         self.burst_ticks = match u64::from(burst) * u64::from(per_turnover) {

@@ -8,7 +8,7 @@
 use super::queue::Region;
 use super::usage::{History, MAX_USES, Tick};
 use crate::key::KeyHash;
-use crate::util::prefetch::prefetch;
+use crate::util::prefetch::{address_of, prefetch_to_write};
 
 const WAYS: usize = 8;
 /// How the fingerprint of a free way begins.
@@ -69,8 +69,9 @@ fn first_zero_byte(bytes: u64) -> Option<usize> {
 /// Counts the evictions from one queue.
 #[derive(Clone, Copy, Default)]
 struct Evictions {
-    batch: u16,
-    in_batch: u16,
+    /// The details of the ghosts of the present batch, but for their uses.
+    details: u16,
+    left_in_batch: u16,
 }
 
 /// Allocates nothing until the first eviction.
@@ -91,19 +92,13 @@ impl Ghosts {
         region: Region,
         residents: u32,
     ) {
-        let evictions = &mut self.evictions[usize::from(region == Region::Main)];
-        evictions.in_batch += 1;
-        let batch_ended = u32::from(evictions.in_batch) >= batch_len(residents);
-        if batch_ended {
-            evictions.in_batch = 0;
-            evictions.batch = evictions.batch.wrapping_add(1);
+        let origin = usize::from(region == Region::Main);
+        if self.evictions[origin].left_in_batch == 0 {
+            self.begin_batch(origin, residents);
         }
-        let origin = if region == Region::Main { FROM_MAIN } else { 0 };
-        let details = evictions.batch << BATCH_SHIFT | origin | u16::from(history.uses);
-
-        if batch_ended || self.sets.is_empty() {
-            self.fit(residents);
-        }
+        let evictions = &mut self.evictions[origin];
+        evictions.left_in_batch -= 1;
+        let details = evictions.details | u16::from(history.uses);
         self.next_way = self.next_way.wrapping_add(1);
         let set = &mut self.sets[self.set_of(hash)];
         let way = set.vacancy().unwrap_or(usize::from(self.next_way) % WAYS);
@@ -124,8 +119,8 @@ impl Ghosts {
             0 => Region::Probation,
             _ => Region::Main,
         };
-        let batch = self.evictions[usize::from(region == Region::Main)].batch;
-        let batches_ago = batch.wrapping_sub(details >> BATCH_SHIFT) & (u16::MAX >> BATCH_SHIFT);
+        let latest = self.evictions[usize::from(region == Region::Main)].details;
+        let batches_ago = latest.wrapping_sub(details & !u16::from(MAX_USES)) >> BATCH_SHIFT;
         let evictions_ago = u32::from(batches_ago).saturating_mul(batch_len(residents));
         Some(Ghost {
             last_used: set.last_used[way],
@@ -138,8 +133,9 @@ impl Ghosts {
     #[inline]
     pub(super) fn prefetch(&self, hash: KeyHash) {
         // A set can lie across two cache lines.
-        prefetch(&self.sets, self.set_of(hash));
-        prefetch(&self.sets, self.set_of(hash) + 1);
+        let start = address_of(&self.sets, self.set_of(hash));
+        prefetch_to_write(start);
+        prefetch_to_write(start.wrapping_add(size_of::<Set>() - 1));
     }
 
     /// A copy for an evictor with this many residents. Resizing loses ghosts, so it keeps the size
@@ -167,7 +163,14 @@ impl Ghosts {
     }
 
     #[inline(never)]
-    fn fit(&mut self, residents: u32) {
+    fn begin_batch(&mut self, origin: usize, residents: u32) {
+        let details = self.evictions[origin]
+            .details
+            .wrapping_add(1 << BATCH_SHIFT);
+        self.evictions[origin] = Evictions {
+            details: details | origin as u16 * FROM_MAIN,
+            left_in_batch: batch_len(residents) as u16,
+        };
         if self.sets.is_empty() {
             self.sets = vec![Set::default(); sets_for(residents)].into();
         } else if !self.suits(residents) {
@@ -240,7 +243,7 @@ mod tests {
     fn the_table_follows_only_large_changes_in_size() {
         let mut ghosts = Ghosts::default();
         let bytes = [10_000, 12_000, 8_000, 100_000, 1_000].map(|residents| {
-            for _ in 0..batch_len(residents) {
+            for _ in 0..batch_len(100_000) {
                 ghosts.insert(hash_of(0), HISTORY, Region::Main, residents);
             }
             size_of_val(&*ghosts.sets)

@@ -170,6 +170,13 @@ impl Queue {
     pub(super) fn pop_front(&mut self, weight: u64) {
         (self.len, self.weight) = (self.len - 1, self.weight - weight);
         self.head = self.head.wrapping_add(1);
+        if self.span() != self.len {
+            self.skip_holes();
+        }
+    }
+
+    #[inline(never)]
+    fn skip_holes(&mut self) {
         while self.span() != self.len && self.at(self.head) == HOLE {
             self.head = self.head.wrapping_add(1);
         }

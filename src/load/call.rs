@@ -302,8 +302,16 @@ impl Call {
         }
     }
 
+    /// The same as dropping it, but that most calls need no drop code to run.
     #[inline(always)]
-    pub(super) fn enter_span(&self) -> Option<Entered<'_>> {
+    pub(super) fn discard(self) {
+        if let Some(ties) = self.ties {
+            drop(ties);
+        }
+    }
+
+    #[inline(always)]
+    fn enter_span(&self) -> Option<Entered<'_>> {
         enter(self.span()?)
     }
 

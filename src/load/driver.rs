@@ -32,6 +32,7 @@ use crate::outcome::{Outcome, Reader};
 use crate::shared_tier::SharedTier;
 use crate::stats::Recorder;
 use crate::store::{Loaded, OldValue, Store};
+use crate::util::forget_empty;
 
 pub(crate) struct Driver<K, V> {
     pub store: Arc<Store<K, V>>,
@@ -184,16 +185,18 @@ impl<K: Key, V: Value> Driver<K, V> {
         let (key, mut ticket) = match claim(&self.store, probe, &Reader::GET, &mut bell.is_wanted) {
             Claim::Follow(pending) => return self.follow(pending),
             Claim::Lead(Request { key, old, ticket }) => {
-                // Only a reload has an old value, and this spares a call to find that out.
-                std::mem::forget(old);
+                // Only a reload has an old value.
+                forget_empty(old);
                 (key, ticket)
             }
         };
         match &self.loader {
             Some(Loader::Single(loader)) if self.has_short_cut() => {
                 let work = || Work::for_key(&self.store, key, |key| fetch(loader, key, None));
-                let ready =
-                    |outcome: Outcome<V>| Ok(outcome.counted(&context.stats).into_optional());
+                let ready = |outcome| match outcome {
+                    Outcome::Found(value) => Ok(Ok(Some(value))),
+                    other => self.follow(Pending::Ready(other)),
+                };
                 self.short_cut(&mut ticket, work, ready, |pending| self.follow(pending))
             }
             _ => {
@@ -320,8 +323,9 @@ impl<K: Key, V: Value> Driver<K, V> {
             Poll::Ready(answer) => {
                 call.drop_loader(work);
                 call.end(context, failure_of(&answer));
-                let _entered = call.enter_span();
-                if_ready(ticket.finish(answer))
+                let outcome = call.in_span(|| ticket.finish(answer));
+                call.discard();
+                if_ready(outcome)
             }
         }
     }

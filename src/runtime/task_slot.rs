@@ -41,7 +41,7 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use super::spawner::Spawner;
-use crate::util::runtime::{Runtime, is_in_task};
+use crate::util::runtime::{Runtime, release_woken_task};
 use crate::util::striped::thread_number;
 use crate::util::sync::{Mutex, interleave};
 
@@ -195,7 +195,7 @@ impl TaskSlot {
             own.runtime.spawn(task.run().boxed());
         }
         if is_new || wakes_locally {
-            own.release_from_this_worker();
+            release_woken_task();
         }
     }
 
@@ -318,19 +318,6 @@ impl TaskHandle {
     fn wake(&self) {
         if !self.is_woken.swap(true, SeqCst) {
             self.waker.wake();
-        }
-    }
-
-    /// Tokio keeps the task that a worker woke last in a slot that other workers cannot steal from.
-    /// If the caller then loops on the cache without yielding, the task would never run. Spawning an
-    /// empty task moves it out of that slot, and wakes an idle worker for it.
-    fn release_from_this_worker(&self) {
-        let is_own = |current: Runtime| current.is(&self.runtime);
-        if is_in_task()
-            && !self.runtime.is_current_thread()
-            && Runtime::current().is_some_and(is_own)
-        {
-            self.runtime.spawn(async {}.boxed());
         }
     }
 }

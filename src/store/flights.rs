@@ -8,6 +8,7 @@ use hashbrown::HashTable;
 
 use super::waiters::{Flight, FlightId, Phase, Runner};
 use crate::key::{KeyHash, Probe};
+use crate::util::forget_empty;
 
 /// A table of flights keeps room for this many, however few it has.
 const SPARE_CAPACITY: usize = 64;
@@ -77,11 +78,12 @@ impl<K> Flights<K> {
         FlightId { hash, number }
     }
 
+    /// With a closure, the flight is built where it is to stay.
     #[inline(always)]
-    pub(crate) fn put(&mut self, keyed: Keyed<K>) {
-        match &mut self.first {
-            vacancy @ None => _ = vacancy.insert(keyed),
-            Some(_) => self.put_in_table(keyed),
+    pub(crate) fn put(&mut self, make: impl FnOnce() -> Keyed<K>) {
+        match self.first {
+            None => forget_empty(self.first.replace(make())),
+            Some(_) => self.put_in_table(make()),
         }
     }
 
@@ -201,7 +203,7 @@ impl<K> Flights<K> {
     pub(crate) fn detach(&mut self, id: FlightId) {
         if let Some(mut keyed) = self.take(id) {
             keyed.flight.phase = Phase::Detached;
-            self.put(keyed);
+            self.put(|| keyed);
         }
     }
 

@@ -224,7 +224,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     /// core's cache, and waiting for each part in turn would be a large part of a miss.
     #[inline(always)]
     pub(crate) fn prefetch_for_admission(&self, hash: KeyHash) {
-        (self.entries().evictor).look_ahead(hash, |bucket| self.segment.prefetch_entry(bucket));
+        (self.segment).prefetch_entry(self.entries().evictor.look_ahead(hash));
     }
 
     /// Stores `new`, or with `None` the key's absence from the source, if `condition` holds.

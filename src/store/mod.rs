@@ -329,7 +329,10 @@ impl<K: Key, V: Value> Store<K, V> {
                     self.context.stats.add(Counter::Hits, 1);
                     return Ok(value);
                 }
-                None if state.range.contains(probe.hash) => return Err(NoHit::Miss),
+                None if state.range.contains(probe.hash) => {
+                    segment.prefetch_for_miss();
+                    return Err(NoHit::Miss);
+                }
                 _ => {}
             }
         } else if self.has_read_hooks {

@@ -12,6 +12,7 @@
 //! else holds two segments' locks, and it takes the one with the lower index first.
 
 use std::hint::select_unpredictable;
+use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
@@ -26,7 +27,7 @@ use super::flights::Flights;
 use crate::context::CacheContext;
 use crate::key::KeyHash;
 use crate::util::column::Bucket;
-use crate::util::prefetch::prefetch_address;
+use crate::util::prefetch::{CACHE_LINE, prefetch, prefetch_to_write};
 use crate::util::striped::CORES;
 use crate::util::sync::{Mutex, acquire};
 
@@ -45,8 +46,6 @@ const SEGMENTS_PER_THREAD: usize = 8;
 /// A cache is contended if threads meet at its locks this many times within [`CONTENTION_WINDOW`].
 const COLLISIONS: u32 = 256;
 const CONTENTION_WINDOW: Duration = Duration::from_millis(20);
-
-const CACHE_LINE: usize = 64;
 
 /// How many cache lines of entries are prefetched for a search.
 const LINES_AHEAD: usize = 3;
@@ -198,9 +197,23 @@ impl<K, V> Segment<K, V> {
         let home = hash.wide() as usize & self.hint.mask.load(Relaxed);
         let middle = self.hint.middle.load(Relaxed);
         let end = middle.wrapping_sub(home * size_of::<Entry<K, V>>());
-        prefetch_address(middle.wrapping_add(home));
+        prefetch(middle.wrapping_add(home));
         for line in 0..LINES_AHEAD {
-            prefetch_address(end.wrapping_sub(1 + line * CACHE_LINE));
+            prefetch(end.wrapping_sub(1 + line * CACHE_LINE));
+        }
+    }
+
+    #[inline(always)]
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self.lock()).addr()
+    }
+
+    /// Prefetches the lines of the segment's own state that a miss writes: the evictor's and the flights'.
+    #[inline(always)]
+    pub(crate) fn prefetch_for_miss(&self) {
+        let flights = size_of::<RwLock<()>>() + offset_of!(State<K, V>, flights);
+        for offset in [CACHE_LINE, 2 * CACHE_LINE, flights] {
+            prefetch_to_write(self.address() + offset);
         }
     }
 
@@ -210,9 +223,9 @@ impl<K, V> Segment<K, V> {
         let offset = (bucket as usize).wrapping_mul(size_of::<Entry<K, V>>());
         let middle = self.hint.middle.load(Relaxed);
         let end = middle.wrapping_sub(offset);
-        prefetch_address(middle.wrapping_add(bucket as usize));
-        prefetch_address(end.wrapping_sub(1));
-        prefetch_address(end.wrapping_sub(size_of::<Entry<K, V>>()));
+        prefetch_to_write(middle.wrapping_add(bucket as usize));
+        prefetch_to_write(end.wrapping_sub(1));
+        prefetch_to_write(end.wrapping_sub(size_of::<Entry<K, V>>()));
     }
 
     /// Call it once a new table has its first entry.
@@ -303,6 +316,7 @@ impl<K, V> Segments<K, V> {
     #[inline(always)]
     pub(super) fn approach(&self, hash: KeyHash) -> &Segment<K, V> {
         let segment = self.of(hash);
+        
         segment.prefetch(hash);
         if self.may_split.load(Relaxed) && segment.lock().is_locked() {
             self.note_collision();
@@ -596,7 +610,6 @@ impl Sizing {
 
 #[cfg(test)]
 mod tests {
-    use std::mem::offset_of;
 
     use super::*;
     use crate::store::Keyed;

@@ -45,7 +45,6 @@ macro_rules! script {
 
 script!(GET_OR_LEASE, include_str!("scripts/standalone/get_or_lease.lua"), merges: true);
 // No call runs this one at present.
-script!(GET_COPIES, include_str!("scripts/standalone/get_copies.lua"), merges: false);
 script!(FILL, include_str!("scripts/standalone/fill.lua"), merges: true);
 script!(RENEW, include_str!("scripts/standalone/renew.lua"), merges: true);
 script!(INVALIDATE, include_str!("scripts/standalone/invalidate.lua"), merges: false);
@@ -61,7 +60,7 @@ pub(super) fn load_scripts(is_cluster: bool) -> impl Iterator<Item = Cmd> {
     let own: &[&LazyLock<Script>] = if is_cluster {
         &[&CLUSTER_GET_OR_LEASE, &CLUSTER_FILL, &CLUSTER_RENEW]
     } else {
-        &[&GET_OR_LEASE, &GET_COPIES, &FILL, &RENEW, &INVALIDATE]
+        &[&GET_OR_LEASE, &FILL, &RENEW, &INVALIDATE]
     };
     let all = [own, &[&MARK_TAG, &READ_TAG, &NOTHING]].concat();
     let load = |script: &LazyLock<Script>| redis::cmd("SCRIPT").arg("LOAD").arg(script.code).take();

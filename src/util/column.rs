@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::prefetch::prefetch;
+use super::prefetch::{address_of, prefetch};
 
 /// An entry's position in its segment's table. It stays the same until that table is rebuilt.
 pub(crate) type Bucket = u32;
@@ -63,6 +63,6 @@ impl<const UNSET: u64> Column<UNSET> {
     /// Gets ready to read the cell of a bucket at or soon after `home`, which is taken modulo the size.
     #[inline]
     pub(crate) fn prefetch(&self, home: usize) {
-        prefetch(&self.0, home & self.0.len().wrapping_sub(1));
+        prefetch(address_of(&self.0, home & self.0.len().wrapping_sub(1)));
     }
 }

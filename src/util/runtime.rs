@@ -2,6 +2,7 @@
 
 use std::hash::{Hash, Hasher};
 
+use futures::future::BoxFuture;
 use tokio::runtime::{Handle, RuntimeFlavor};
 
 /// Somewhere to spawn tasks.
@@ -87,4 +88,18 @@ impl Runtime {
 #[inline]
 pub(crate) fn is_in_task() -> bool {
     tokio::task::try_id().is_some()
+}
+
+/// Lets another worker run the task that the caller has just woken or spawned.
+///
+/// Tokio keeps that task in a slot that other workers cannot steal from, so it would wait until the caller
+/// yields, and a caller who loops on the cache need never do so. Spawning an empty task moves it out of that
+/// slot, and wakes an idle worker for it.
+pub(crate) fn release_woken_task() {
+    if is_in_task()
+        && let Some(runtime) = Runtime::current().filter(|it| !it.is_current_thread())
+    {
+        let nothing: BoxFuture<'static, ()> = Box::pin(async {});
+        runtime.spawn(nothing);
+    }
 }
