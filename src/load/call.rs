@@ -222,15 +222,20 @@ impl Call {
         self.asked_at?.checked_add(context.settings.load_timeout?)
     }
 
-    /// Runs some of the source's code in the call's span. A panic passes through.
+    /// Notes that the source is about to be polled, unless it has been already.
     #[inline(always)]
-    pub(super) fn enter<T>(&mut self, context: &CacheContext, code: impl FnOnce() -> T) -> T {
+    pub(super) fn start(&mut self, context: &CacheContext) {
         if self.started_at.is_none() {
             let is_timed = context.stats.is_enabled();
             self.started_at = Some(if is_timed { context.timeline.now() } else { 0 });
         }
-        let _entered = self.enter_span();
-        code()
+    }
+
+    /// Runs some of the source's code in the call's span. A panic passes through.
+    #[inline(always)]
+    pub(super) fn enter<T>(&mut self, context: &CacheContext, code: impl FnOnce() -> T) -> T {
+        self.start(context);
+        self.in_span(code)
     }
 
     /// Like [`enter`](Self::enter), but a panic that passes through ends the call as a failure.
@@ -246,39 +251,34 @@ impl Call {
         })
     }
 
-    /// Polls a loader, and turns its failure or its panic into an error.
-    #[inline(always)]
-    pub(super) fn poll<T>(
-        &mut self,
-        context: &CacheContext,
-        poll_loader: impl FnOnce() -> Poll<Result<T, BoxError>>,
-    ) -> Poll<Result<T, Error>> {
-        let poll = catch(|| self.enter(context, poll_loader));
-        poll?.map_err(|cause| Error::caused_by(ErrorKind::Load, cause))
-    }
-
     /// Tells a blocking loader that has just been polled when it is too late for it to begin.
     #[inline]
     pub(super) fn set_cutoff(&self, context: &Arc<CacheContext>, job: &Job) {
         set_cutoff(job, context, || self.deadline(context));
     }
 
-    /// Counts a call that has ended, and gives up its permit.
+    /// Counts a call that has ended.
     #[inline(always)]
-    pub(super) fn end(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
-        if context.stats.is_enabled() || self.ties.is_some() {
-            self.count_and_release(context, failure);
+    pub(super) fn count(&self, context: &CacheContext, failure: Option<ErrorKind>) {
+        #[inline(never)]
+        fn count(context: &CacheContext, started_at: Option<Nanos>, has_failed: bool) {
+            let counter = if has_failed {
+                Counter::LoadFailures
+            } else {
+                Counter::LoadSuccesses
+            };
+            context.stats.add(counter, 1);
+            let elapsed = started_at.map(|start| context.timeline.now().saturating_sub(start));
+            context.stats.add(Counter::LoadNanos, elapsed.unwrap_or(0));
+        }
+        if context.stats.is_enabled() {
+            count(context, self.started_at, failure.is_some());
         }
     }
 
-    fn count_and_release(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
-        let stats = &context.stats;
-        let counter = failure.map_or(Counter::LoadSuccesses, |_| Counter::LoadFailures);
-        stats.add(counter, 1);
-        if let Some(started_at) = self.started_at.filter(|_| stats.is_enabled()) {
-            let elapsed = context.timeline.now().saturating_sub(started_at);
-            stats.add(Counter::LoadNanos, elapsed);
-        }
+    /// The same for a call that may have a permit, which it gives up.
+    pub(super) fn end(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
+        self.count(context, failure);
         if let Some(permit) = self.ties.as_mut().and_then(|ties| ties.permit.take()) {
             permit.release(match (failure, self.started_at) {
                 // The queue's estimates are for the calls that it can pass over.
@@ -286,19 +286,11 @@ impl Call {
                 (None, _) => CallEnd::Succeeded,
                 (Some(ErrorKind::TimedOut), Some(_)) => CallEnd::TimedOut,
                 (Some(ErrorKind::TimedOut), None) => {
-                    stats.add(Counter::LoadsPassedOver, 1);
+                    context.stats.add(Counter::LoadsPassedOver, 1);
                     CallEnd::Other
                 }
                 _ => CallEnd::Other,
             });
-        }
-    }
-
-    /// Drops the loader's future, and all that it holds, before anybody hears the result.
-    #[inline(always)]
-    pub(super) fn drop_loader<F>(&self, future: F) {
-        if let Err(error) = self.in_span(|| catch(|| drop(future))) {
-            warn_of_drop(&error);
         }
     }
 
@@ -311,7 +303,7 @@ impl Call {
     }
 
     #[inline(always)]
-    fn enter_span(&self) -> Option<Entered<'_>> {
+    pub(super) fn enter_span(&self) -> Option<Entered<'_>> {
         enter(self.span()?)
     }
 
@@ -322,9 +314,22 @@ impl Call {
     }
 }
 
-#[cold]
-fn warn_of_drop(error: &Error) {
-    log_warning!(%error, "a loader's future panicked as it was dropped");
+/// Polls a loader, and turns its failure or its panic into an error.
+#[inline(always)]
+pub(super) fn poll_loader<T>(
+    poll: impl FnOnce() -> Poll<Result<T, BoxError>>,
+) -> Poll<Result<T, Error>> {
+    catch(poll)?.map_err(|cause| Error::caused_by(ErrorKind::Load, cause))
+}
+
+/// Drops a loader's future, and all that it holds, before anybody hears the result.
+#[inline(always)]
+pub(super) fn drop_loader<F>(future: F) {
+    #[cold]
+    fn warn(error: &Error) {
+        log_warning!(%error, "a loader's future panicked as it was dropped");
+    }
+    let _ = catch(|| drop(future)).inspect_err(warn);
 }
 
 /// Cuts `work` short once `load_timeout` has passed since `asked_at`, or the cache has been dropped.

@@ -20,7 +20,7 @@ use std::task::{Context, Poll, Waker};
 
 use futures::future::{BoxFuture, Either, FutureExt};
 
-use super::call::{Call, Order, leave_caller, within_limits};
+use super::call::{Call, Order, drop_loader, leave_caller, poll_loader, within_limits};
 #[cfg(feature = "redis")]
 use super::inquiry::Inquiry;
 use super::loader::{AsyncCacheLoader, Fetch, Sealed};
@@ -313,21 +313,21 @@ impl<K: Key, V: Value> Driver<K, V> {
     ) -> T {
         let (store, context) = (&*self.store, &self.store.context);
         let (mut call, mut work) = (Call::new(context, Purpose::Miss), None);
+        call.start(context);
+        let entered = call.enter_span();
         let cx = &mut Context::from_waker(Waker::noop());
         let poll = || ticket.enter(|| work.get_or_insert_with(make_work).poll(store, cx));
-        match call.poll(context, poll) {
-            Poll::Pending => {
-                let work = work.expect("only a future can be pending");
-                if_pending(self.go_on_in_task(call, work, ticket.hand_over()))
-            }
-            Poll::Ready(answer) => {
-                call.drop_loader(work);
-                call.end(context, failure_of(&answer));
-                let outcome = call.in_span(|| ticket.finish(answer));
-                call.discard();
-                if_ready(outcome)
-            }
-        }
+        let Poll::Ready(answer) = poll_loader(poll) else {
+            drop(entered);
+            let work = work.expect("only a future can be pending");
+            return if_pending(self.go_on_in_task(call, work, ticket.hand_over()));
+        };
+        drop_loader(work);
+        call.count(context, failure_of(&answer));
+        let outcome = ticket.finish(answer);
+        drop(entered);
+        call.discard();
+        if_ready(outcome)
     }
 
     #[inline(never)]
@@ -489,7 +489,8 @@ fn call_source<K: Key, V: Value>(
                 call.wait_for_permit().await;
                 call.check_in_time(context)?;
                 poll_fn(|cx| {
-                    let poll = call.poll(context, || job.enter(|| work.poll(store, cx)));
+                    let poll =
+                        poll_loader(|| call.enter(context, || job.enter(|| work.poll(store, cx))));
                     call.set_cutoff(context, job);
                     poll
                 })
@@ -497,7 +498,7 @@ fn call_source<K: Key, V: Value>(
             });
             within_limits(context, asked_at, steps).await
         };
-        call.drop_loader(attempt.work);
+        call.in_span(|| drop_loader(attempt.work));
         call.end(context, failure_of(&answer));
         call.in_span(|| attempt.tickets.answer(answer));
     })
@@ -507,8 +508,9 @@ impl<K: Key, V: Value> Attempt<K, V> {
     /// Turns down a call that was never made.
     #[cold]
     fn refuse(self, call: &Call, refusal: Error) {
-        call.drop_loader(self.work);
-        call.in_span(|| self.tickets.answer(Err(refusal)));
+        let _entered = call.enter_span();
+        drop_loader(self.work);
+        self.tickets.answer(Err(refusal));
     }
 }
 

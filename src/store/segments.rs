@@ -14,7 +14,7 @@
 use std::hint::select_unpredictable;
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -272,9 +272,11 @@ type LaterPages<K, V> = Arc<[OnceLock<Box<Page<K, V>>>]>;
 
 /// The directory of segments.
 pub(crate) struct Segments<K, V> {
-    /// The number of segments in the high half, and in the low half the mask that names any of them.
-    /// It changes under the locks of the two segments that split or merge.
-    shape: AtomicU64,
+    /// It changes under the locks of the two segments that split or merge, as do the `owners`.
+    count: AtomicU32,
+    /// For each value of a hash's lowest bits, its segment on the first page. That is quicker to look up
+    /// than to work out. Where it is no index on that page, more of the hash is needed.
+    owners: [AtomicU8; PAGE],
     /// Whether contention could call for more segments than there are.
     may_split: AtomicBool,
     /// All but the largest caches need only this page, which a hit reaches with no pointer to follow.
@@ -289,7 +291,8 @@ impl<K, V> Segments<K, V> {
         let first_page = Page::default();
         first_page.segments[0].make(HashRange::ALL, entries);
         Self {
-            shape: AtomicU64::new(shape_of(1)),
+            count: AtomicU32::new(1),
+            owners: std::array::from_fn(|_| AtomicU8::new(0)),
             may_split: AtomicBool::new(false),
             first_page,
             later_pages: OnceLock::new(),
@@ -300,23 +303,28 @@ impl<K, V> Segments<K, V> {
 
     #[inline]
     pub(crate) fn count(&self) -> u32 {
-        (self.shape.load(Acquire) >> 32) as u32
+        self.count.load(Acquire)
     }
 
     /// The segment for `hash`. It can split or merge before its lock is taken, so check its range then.
     #[inline(always)]
     pub(crate) fn of(&self, hash: KeyHash) -> &Segment<K, V> {
-        let shape = self.shape.load(Acquire);
-        let (count, mask) = ((shape >> 32) as u32, shape as u32);
-        let mask = select_unpredictable(hash.get() & mask < count, mask, mask / 2);
-        self.at(hash.get() & mask)
+        let owner = self.owners[hash.get() as usize % PAGE].load(Acquire);
+        let segment = self.first_page.segments.get(usize::from(owner));
+        segment.unwrap_or_else(|| self.of_many(hash))
+    }
+
+    #[inline(never)]
+ fn of_many(&self, hash: KeyHash) -> &Segment<K, V> {
+        self.at(index_of(hash.get(), self.count()))
     }
 
     /// Like [`of`](Self::of), for a caller who is about to search it and holds no lock.
     #[inline(always)]
     pub(super) fn approach(&self, hash: KeyHash) -> &Segment<K, V> {
         let segment = self.of(hash);
-        
+
+        prefetch_to_write(segment.address());
         segment.prefetch(hash);
         if self.may_split.load(Relaxed) && segment.lock().is_locked() {
             self.note_collision();
@@ -325,7 +333,6 @@ impl<K, V> Segments<K, V> {
     }
 
     /// The segment with this index, which must have been in use at some time.
-    #[inline(always)]
     pub(crate) fn at(&self, index: u32) -> &Segment<K, V> {
         &self.page_of(index).segments[index as usize % PAGE]
     }
@@ -375,19 +382,14 @@ impl<K, V> Segments<K, V> {
         counts.sum::<usize>() as u64
     }
 
-    #[inline(always)]
     fn page_of(&self, index: u32) -> &Page<K, V> {
-        match index as usize / PAGE {
-            0 => &self.first_page,
-            number => self.later_page(number),
-        }
+        let Some(later) = (index as usize / PAGE).checked_sub(1) else {
+            return &self.first_page;
+        };
+        let empty = || (1..MAX_PAGES).map(|_| OnceLock::new()).collect();
+        self.later_pages.get_or_init(empty)[later].get_or_init(Box::default)
     }
 
-    #[inline(never)]
-    fn later_page(&self, number: usize) -> &Page<K, V> {
-        let empty = || (1..MAX_PAGES).map(|_| OnceLock::new()).collect();
-        self.later_pages.get_or_init(empty)[number - 1].get_or_init(Box::default)
-    }
 
     fn pages(&self) -> impl Iterator<Item = &Page<K, V>> {
         let later = self.later_pages.get().map_or(&[][..], |it| it).iter();
@@ -498,7 +500,18 @@ impl<K, V> Segments<K, V> {
             child.entries = child.entries.blank();
             self.sizing.for_contention.fetch_min(next, Relaxed);
         }
-        self.shape.store(shape_of(next), Release);
+        self.count.store(next, Release);
+        for (bits, owner) in (0..).zip(&self.owners) {
+            let is_whole = next <= PAGE as u32;
+            owner.store(
+                if is_whole {
+                    index_of(bits, next) as u8
+                } else {
+                    u8::MAX
+                },
+                Release,
+            );
+        }
 
         let mut has_reloads = false;
         for (index, state) in [(parent_index, parent), (index, child)] {
@@ -514,8 +527,11 @@ impl<K, V> Segments<K, V> {
     }
 }
 
-fn shape_of(count: u32) -> u64 {
-    u64::from(count) << 32 | u64::from(count.next_power_of_two() - 1)
+/// The index of the segment that has `hash`, when there are `count` of them.
+#[inline]
+fn index_of(hash: u32, count: u32) -> u32 {
+    let mask = count.next_power_of_two() - 1;
+    hash & select_unpredictable(hash & mask < count, mask, mask / 2)
 }
 
 /// What decides the number of segments.
