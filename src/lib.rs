@@ -150,6 +150,7 @@ pub use expiry::Expiry;
 pub use hasher::DefaultHashBuilder;
 pub use load::{AsyncBulkCacheLoader, AsyncCacheLoader, Batch};
 pub use scan::Iter;
+pub use settings::EvictionPolicy;
 pub use snapshot::SavedEntry;
 pub use spec::CacheSpec;
 pub use stats::CacheStats;

@@ -3,12 +3,37 @@
 use std::fmt;
 use std::time::Duration;
 
+/// How a cache at its size bound chooses what to evict.
+///
+/// ```
+/// use larder::{CacheBuilder, EvictionPolicy};
+///
+/// let cache = CacheBuilder::new().maximum_size(2).eviction_policy(EvictionPolicy::Lru).build_manual()?;
+/// cache.insert_all([(1, "one"), (2, "two")]);
+/// cache.get_if_present(&1);
+/// cache.insert(3, "three");
+/// assert!(cache.contains_key(&1) && !cache.contains_key(&2));
+/// # Ok::<(), larder::ConfigError>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EvictionPolicy {
+    /// Keeps what is used often or lately, and learns from the traffic which of the two matters.
+    #[default]
+    Adaptive,
+    /// Evicts about the least recently used entry. The most recently used half of the bound is always there,
+    /// and how often an entry was used does not count. It cannot be combined with
+    /// [`miss_cost`](crate::CacheBuilder::miss_cost).
+    Lru,
+}
+
 /// Options as the user gave them. `None` and `false` mean "not given".
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Settings {
     pub name: Option<String>,
     pub maximum_size: Option<u64>,
     pub maximum_weight: Option<u64>,
+    pub eviction_policy: Option<EvictionPolicy>,
     pub initial_capacity: Option<usize>,
     pub concurrency_level: Option<usize>,
     pub expire_after_write: Option<Duration>,
@@ -53,7 +78,7 @@ impl Settings {
             };
         }
         show!(
-            name, maximum_size, maximum_weight, initial_capacity, concurrency_level,
+            name, maximum_size, maximum_weight, eviction_policy, initial_capacity, concurrency_level,
             expire_after_write, expire_after_access, refresh_after_write, refresh_backoff, jitter,
             stale_if_error, stale_if_slow, failure_backoff, cache_not_found_for, load_timeout,
             max_concurrent_loads, max_queued_loads, max_batch_size, batch_window,

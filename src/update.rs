@@ -70,7 +70,7 @@ fn copy_live<K: Key, V: Value, Q: Equivalent<K> + ?Sized>(
     probe: &Probe<'_, K, Q>,
 ) -> Option<(V, u64)> {
     let mut locked = store.lock(probe.hash);
-    let bucket = locked.find_live(probe)?;
+    let bucket = locked.find_to_use(probe)?;
     let entries = &mut locked.state.entries;
     let value = entries.at(bucket).value()?.clone();
     Some((value, entries.details.version(bucket)))
@@ -97,12 +97,12 @@ pub(crate) struct OpenUpdate<'a, K: Key, V: Value> {
 }
 
 impl<'a, K: Key, V: Value> OpenUpdate<'a, K, V> {
-    /// Starts to watch a key for changes. Returns its live value too, and counts no access.
+    /// Starts to watch a key for changes. Returns its live value too, which is a use for eviction, but moves no timer.
     pub(crate) fn new(store: &'a Store<K, V>, probe: &Probe<'_, K>) -> (Self, Option<V>) {
         let (key, old);
         key = probe.key.clone();
         let mut locked = store.lock(probe.hash);
-        old = (locked.find_live(probe)).and_then(|it| locked.entries().at(it).value().cloned());
+        old = (locked.find_to_use(probe)).and_then(|it| locked.entries().at(it).value().cloned());
         let (id, _) = start_beside(&mut locked, key, probe.hash, old.is_some(), Runner::Update);
         locked.state.flights.updates += 1;
         (Self { store, id }, old)

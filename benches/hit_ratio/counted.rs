@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use larder::BoxError;
+use larder::{BoxError, EvictionPolicy};
 
 use crate::support::contenders::{self, Moka, QuickCache};
 use crate::support::plot::{self, Panel};
@@ -39,7 +39,7 @@ pub async fn run(folder: Option<&Path>) -> Result<(), BoxError> {
     )
 }
 
-fn synthetic_traces() -> [(&'static str, Vec<u64>); 5] {
+fn synthetic_traces() -> [(&'static str, Vec<u64>); 7] {
     let popular = |seed| (0u64..500_000).zip(zipf::keys(100_000, 0.9, seed));
     let mut dice = fastrand::Rng::with_seed(4);
     let with_scans = |(time, key)| {
@@ -65,6 +65,20 @@ fn synthetic_traces() -> [(&'static str, Vec<u64>); 5] {
                 .collect(),
         ),
         ("loop", (0..500_000).map(|time| time % 5_000).collect()),
+        // Each key is stored, and read once 1,000 keys later.
+        (
+            "one-time codes",
+            (1_000..251_000)
+                .flat_map(|key| [key, key - 1_000])
+                .collect(),
+        ),
+        // Each set of 4,000 keys is read in order five times.
+        (
+            "phases",
+            (0..500_000)
+                .map(|time| time / 20_000 * 4_000 + time % 4_000)
+                .collect(),
+        ),
     ]
 }
 
@@ -79,10 +93,18 @@ async fn replay(name: &str, keys: &[u64], recorded: Option<Vec<Row>>) -> (String
             ratios.push(("moka", percent(moka_hits(keys, *size, &label).await)));
             ratios.push(("lru", percent(lru_hits(keys, *size))));
         }
-        ratios.insert(
-            0,
-            ("larder", percent(larder_hits(keys, *size, &label).await)),
-        );
+        let own = [
+            ("larder", larder_hits(keys, *size, &label).await),
+            (
+                "aside",
+                hits_beside_source(keys, *size, EvictionPolicy::Adaptive),
+            ),
+            (
+                "as_lru",
+                hits_beside_source(keys, *size, EvictionPolicy::Lru),
+            ),
+        ];
+        ratios.splice(..0, own.map(|(name, hits)| (name, percent(hits))));
         let cells: Vec<_> = ratios
             .iter()
             .map(|(name, ratio)| format!("{name} {ratio:5.2}"))
@@ -101,6 +123,20 @@ async fn larder_hits(keys: &[u64], size: u64, label: &str) -> u64 {
         cache.get(&key).await.expect("the loader cannot fail");
     }
     cache.stats().hits
+}
+
+/// The same for a caller who loads for itself, by `get_if_present` and `insert`.
+fn hits_beside_source(keys: &[u64], size: u64, policy: EvictionPolicy) -> u64 {
+    let cache = contenders::builder(size).eviction_policy(policy);
+    let cache = cache.build(|key: u64| async move { Ok(key) });
+    let cache = cache.expect("a valid configuration");
+    let hit = |&&key: &&u64| {
+        cache
+            .get_if_present(&key)
+            .ok_or_else(|| cache.insert(key, key))
+            .is_ok()
+    };
+    keys.iter().filter(hit).count() as u64
 }
 
 fn quick_cache_hits(keys: &[u64], size: u64) -> u64 {
@@ -144,7 +180,7 @@ fn lru_hits(keys: &[u64], size: u64) -> u64 {
 
 fn summarise(rows: &[&Row]) {
     print!("mean of {} rows:", rows.len());
-    for name in ["larder"].into_iter().chain(PEERS) {
+    for name in ["larder", "aside", "as_lru"].into_iter().chain(PEERS) {
         if let Some(mean) = mean_of(name, rows) {
             print!("   {name} {mean:.2}");
         }
@@ -164,10 +200,9 @@ fn panel((title, rows): (String, Vec<Row>)) -> Panel<Vec<(f64, f64)>> {
             .filter_map(|row| Some((row.0 as f64, ratio_of(name, row)?)))
             .collect()
     };
-    let series = rows[0]
-        .1
-        .iter()
-        .map(|&(name, _)| (name.to_owned(), points(name)));
+    let names = rows[0].1.iter().map(|&(name, _)| name);
+    let names = names.filter(|&name| name == "larder" || PEERS.contains(&name));
+    let series = names.map(|name| (name.to_owned(), points(name)));
     Panel {
         series: series.collect(),
         title,

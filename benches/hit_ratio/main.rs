@@ -1,4 +1,5 @@
-//! Hit ratios on access traces, through the real `get`.
+//! Hit ratios on access traces, through the real `get`. The column `aside` is the same by `get_if_present`
+//! and `insert`, and `as_lru` is that under `EvictionPolicy::Lru`.
 //!
 //! `cargo bench --bench hit_ratio [-- FOLDER]`
 //!

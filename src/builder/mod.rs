@@ -21,7 +21,7 @@ use crate::load::bulk::bulk_loader;
 use crate::load::{AsyncBulkCacheLoader, AsyncCacheLoader, Driver, Loader};
 use crate::maintenance::{Maintenance, PressureSignal};
 use crate::runtime::Spawner;
-use crate::settings::Settings;
+use crate::settings::{EvictionPolicy, Settings};
 use crate::shared_tier::TierOpener;
 use crate::spec::CacheSpec;
 use crate::store::{Hooks, RemovalCause, Store};
@@ -223,6 +223,13 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// ```
     pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
         self.parts.hooks.weigher = Some(Arc::new(weigher));
+        self
+    }
+
+    /// Says how to choose what to evict. The default, [`Adaptive`](EvictionPolicy::Adaptive), hits more often
+    /// on most traffic. Choose [`Lru`](EvictionPolicy::Lru) if you need to reason about what stays.
+    pub fn eviction_policy(mut self, policy: EvictionPolicy) -> Self {
+        self.settings.eviction_policy = Some(policy);
         self
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::config_error::ConfigError;
 use crate::maintenance::PressureSignal;
-use crate::settings::Settings;
+use crate::settings::{EvictionPolicy, Settings};
 
 /// Which of the options that are code have been given.
 pub(super) struct Given {
@@ -54,6 +54,11 @@ pub(super) fn check(settings: &Settings, given: Given) -> Result<(), ConfigError
     if given.miss_cost && !by_weight && !by_size {
         refuse(
             "`miss_cost` needs `maximum_size` or `maximum_weight`, without which nothing is evicted",
+        );
+    }
+    if given.miss_cost && settings.eviction_policy == Some(EvictionPolicy::Lru) {
+        refuse(
+            "`miss_cost` and `EvictionPolicy::Lru` cannot both be set: LRU goes by recency alone",
         );
     }
     if settings.concurrency_level == Some(0) {

@@ -13,15 +13,22 @@
 //!
 //! With `miss_cost`, entries move between the same parts, but are judged by [`cost`].
 //!
+//! Under LRU every entry is in main, which is sorted by last use once a lap. The front is then the least
+//! recently used of all, unless it has been used since the sort, in which case it goes to the back.
+//!
 //! The size bound belongs to the whole cache and can change, so the evictor is not told of it. Every
 //! size here is a fraction of what it now holds.
+
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use super::cost::{self, Appraiser, Scored};
 use super::ghosts::{Ghost, Ghosts};
 use super::queue::Region::{self, Main, Pinned, Probation};
 use super::queue::{Link, Queue, Residents, Standing};
-use super::share::ProbationShare;
-use super::usage::{History, MAX_HITS, MAX_USES, TICKS_PER_TURNOVER, Tick, TickCounter, Usage};
+use super::share::{Evidence, LONGEST_WAIT, ProbationShare, STRETCHES_PER_TURNOVER_OF_REGRETS};
+use super::usage::{
+    History, MAX_HITS, MAX_USES, Ranking, TICKS_PER_TURNOVER, Tick, TickCounter, Usage,
+};
 use crate::key::KeyHash;
 use crate::util::column::{Bucket, Column};
 
@@ -54,6 +61,9 @@ const HITS_SHIFT: u32 = 8;
 const MAX_RECENCY: u16 = (1 << HITS_SHIFT) - 1;
 const TICKS_PER_RECENCY: Tick = 8;
 
+/// Under LRU, a restored entry is taken to be this many uses old, and so older than any other.
+const AGE_OF_RESTORED: u32 = 1 << 30;
+
 /// Orders the entries of one segment for eviction.
 ///
 /// Threads pass the cache lines that they write back and forth, which is most of the cost of a miss on
@@ -77,6 +87,13 @@ pub(crate) struct Evictor {
     weights: Column<1>,
     /// Present if `miss_cost` is set.
     appraiser: Option<Box<Appraiser>>,
+    /// How many ghosts reads have asked for since the last arrival, and in the low byte how long the last of
+    /// those had waited.
+    asks: AtomicU16,
+    ranking: Ranking,
+    evidence: Evidence,
+    /// Under LRU: a usage as of the last sort, and how many steps the hand has left until the next.
+    last_sort: (Usage, u32),
 }
 
 /// An entry that has been given a queue, and is about to join it. Room is made for it in between.
@@ -90,11 +107,9 @@ pub(crate) struct Arrival {
 }
 
 impl Evictor {
-    /// `by_cost` tells whether `miss_cost` is set.
-    pub(crate) fn new(by_cost: bool) -> Self {
+    pub(crate) fn new(ranking: Ranking) -> Self {
         Self {
-            // Values by cost go by the exact time of the last use.
-            ticks: TickCounter::new(!by_cost),
+            ticks: TickCounter::new(ranking),
             share: ProbationShare::new(),
             burst_ticks: 0,
             probation_paid_off: false,
@@ -103,19 +118,32 @@ impl Evictor {
             queues: [Probation, Main, Pinned].map(Queue::new),
             ghosts: Ghosts::default(),
             weights: Column::default(),
-            appraiser: by_cost.then(Box::default),
+            appraiser: (ranking == Ranking::Cost).then(Box::default),
+            asks: AtomicU16::new(0),
+            ranking,
+            evidence: Evidence::new(),
+            last_sort: Default::default(),
         }
     }
 
     /// An evictor with the same settings, and no entries or history.
     pub(crate) fn blank(&self) -> Self {
-        Self::new(self.appraiser.is_some())
+        Self::new(self.ranking)
     }
 
     /// Records a hit.
     #[inline]
     pub(crate) fn touch(&self, standing: &Standing) {
         standing.usage.touch(&self.ticks);
+    }
+
+    /// Records a miss that no load follows. Like a hit, it needs the lock only for reading.
+    pub(crate) fn note_miss(&self, hash: KeyHash) {
+        if let Some(wait) = self.ghosts.ask_for(hash, self.now(), LONGEST_WAIT) {
+            let [_, count] = self.asks.load(Relaxed).to_le_bytes();
+            let asks = u16::from_le_bytes([wait as u8, count.saturating_add(1)]);
+            self.asks.store(asks, Relaxed);
+        }
     }
 
     #[inline]
@@ -171,6 +199,8 @@ impl Evictor {
     ) -> Arrival {
         if weight == 0 {
             return Arrival::new((weight, cost), Pinned, Usage::default());
+        } else if self.ticks.is_lru() {
+            return Arrival::new((weight, cost), Main, self.ticks.count_arrival(self.len()));
         }
         self.count_miss(is_full);
         self.heaviest_arrival = self.heaviest_arrival.max(weight);
@@ -190,7 +220,30 @@ impl Evictor {
             region = self.readmit(ghost, (weight, cost), residents);
             (history.quiet_ticks, history.uses) = (0, (ghost.uses + 1).min(MAX_USES));
         }
+        if *self.asks.get_mut() != 0 {
+            self.answer_asks();
+        }
         Arrival::new((weight, cost), region, Usage::new(history, 0))
+    }
+
+    #[inline(never)]
+    fn answer_asks(&mut self) {
+        let [wait, count] = std::mem::take(self.asks.get_mut()).to_le_bytes();
+        let needed = self.share_to_keep(wait.into());
+        (self.evidence).asked(count.into(), needed, &mut self.share);
+    }
+
+    /// The share that probation needs to keep an entry for `wait` ticks, with some to spare. Ticks count
+    /// entries and a share is of weight, so it is more if new entries are heavier than those that stay.
+    fn share_to_keep(&self, wait: Tick) -> f32 {
+        let turnovers = (1.25 * f32::from(wait) + 4.0) / f32::from(TICKS_PER_TURNOVER);
+        let Queue { weight, len, .. } = *self.queue(Probation);
+        match len {
+            0 => turnovers,
+            _ => {
+                turnovers * self.len() as f32 * (weight as f32 / len as f32) / self.weight() as f32
+            }
+        }
     }
 
     /// Lets an entry that is about to be removed come back with a new weight and cost, but with the
@@ -244,7 +297,7 @@ impl Evictor {
     pub(crate) fn remove(&mut self, link: Link, standing: &Standing, was_evicted: bool) {
         let (region, weight) = (standing.region(), self.weight_of(link.bucket));
         self.queues[region as usize].remove(standing, weight);
-        if was_evicted {
+        if was_evicted && !self.ticks.is_lru() {
             let (history, entries) = (standing.usage.history(), self.len() + 1);
             self.ghosts.insert(link.hash, history, region, entries);
         }
@@ -282,6 +335,9 @@ impl Evictor {
         spared: Option<Link>,
         residents: &mut dyn Residents,
     ) -> Option<Link> {
+        if self.ticks.is_lru() {
+            return self.least_recently_used(spared, residents);
+        }
         let target = self.share.of(self.weight().saturating_add(arriving));
         let joining = arriving * u64::from(destination == Probation);
         let is_over = self.queue(Probation).weight.saturating_add(joining) > target;
@@ -349,6 +405,17 @@ impl Evictor {
         };
         if ghost.region == Probation {
             self.share.key_returned(wins, self.len());
+            if let Some(rival) = self.queue(Main).front() {
+                let rival_idle = residents.of(rival).usage.history().idle_at(self.now());
+                let away = self.now().wrapping_sub(ghost.last_used);
+                if self.evidence.note_return(away, rival_idle, self.len()) {
+                    let part = STRETCHES_PER_TURNOVER_OF_REGRETS / self.len() as f32;
+                    self.share.stretch(self.share_to_keep(away), part);
+                }
+            }
+        }
+        if ghost.was_asked_for {
+            self.evidence.stored_after_ask(self.len());
         }
         // A loop just too long for the cache makes near misses at any size of probation. It is told
         // apart by making neither winners nor hits in probation.
@@ -407,6 +474,9 @@ impl Evictor {
     fn tick(&mut self, ticks: u32, turnover: u32, is_full: bool) {
         let per_turnover = u32::from(TICKS_PER_TURNOVER);
         self.ticks.set_full(is_full);
+        // Until something is evicted, LRU too has every entry.
+        let late_hits = self.ticks.take_late_hits() * u32::from(!self.ghosts.is_unused());
+        self.evidence.pass_time(ticks, late_hits);
         if is_full {
             self.share.decay(ticks);
         }
@@ -472,6 +542,27 @@ impl Evictor {
         let standing = residents.of(link);
         queue.push_back(link, weight, standing);
         (link, standing)
+    }
+
+    #[inline(never)]
+    fn least_recently_used(
+        &mut self,
+        spared: Option<Link>,
+        residents: &mut dyn Residents,
+    ) -> Option<Link> {
+        loop {
+            if self.last_sort.1 == 0 {
+                let (main, ticks) = (&mut self.queues[Main as usize], &self.ticks);
+                main.sort(residents, |usage| usage.age(ticks));
+                self.last_sort = (Usage::aged(0, ticks), main.len);
+            }
+            let front = self.front_except(Main, spared, residents)?;
+            self.last_sort.1 -= 1;
+            if residents.of(front).usage.age(&self.ticks) >= self.last_sort.0.age(&self.ticks) {
+                return Some(front);
+            }
+            self.move_front(Main, Main, residents);
+        }
     }
 
     // ---- Judging by cost ----
@@ -587,6 +678,9 @@ impl Evictor {
         let (uses, idle) = (history.uses.max(hits.min(1)), history.idle_at(self.now()));
         if standing.region() == Pinned {
             u16::MAX
+        } else if self.ticks.is_lru() {
+            let age = (u64::from(standing.usage.age(&self.ticks)) << 10) / u64::from(self.len());
+            (u16::MAX - 1).saturating_sub(age.try_into().unwrap_or(u16::MAX))
         } else if self.appraiser.is_some() {
             cost::worth(self.density(self.link_of(standing).bucket), uses, idle)
         } else {
@@ -613,9 +707,13 @@ impl Evictor {
         };
         history.last_used = self.now().wrapping_sub(idle);
         let region = if weight == 0 { Pinned } else { Main };
+        let usage = match self.ticks.is_lru() {
+            true => Usage::aged(AGE_OF_RESTORED + self.len(), &self.ticks),
+            false => Usage::new(history, hits),
+        };
         Arrival {
             is_first_out: true,
-            ..Arrival::new((weight, cost), region, Usage::new(history, hits))
+            ..Arrival::new((weight, cost), region, usage)
         }
     }
 
@@ -659,6 +757,9 @@ impl Evictor {
             ghosts: (self.ghosts).fitted(entries.min(self.len() as usize * 2) as u32),
             weights: Column::default(),
             appraiser: appraiser.map(|it| Box::new(it.successor())),
+            ticks: self.ticks.clone(),
+            asks: AtomicU16::new(0),
+            last_sort: Default::default(),
             ..*self
         }
     }
@@ -698,7 +799,11 @@ impl Evictor {
         // Each evictor has counted its own time, and an entry must keep its age.
         history.last_used = self.now().wrapping_sub(history.idle_at(donor.now()));
         let size = (donor.weight_of(old), donor.cost_of(old));
-        let arrival = Arrival::new(size, standing.region(), Usage::new(history, hits));
+        let usage = match self.ticks.is_lru() {
+            true => Usage::aged(standing.usage.age(&donor.ticks), &self.ticks),
+            false => Usage::new(history, hits),
+        };
+        let arrival = Arrival::new(size, standing.region(), usage);
         self.reserve(&arrival, residents);
         self.enqueue(link, arrival, residents.of(link));
     }

@@ -5,6 +5,8 @@
 //! the size of the cache. Fingerprints have 16 bits, so about one new key in 8,000 is mistaken for
 //! a ghost, which costs only accuracy.
 
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
 use super::queue::Region;
 use super::usage::{History, MAX_USES, Tick};
 use crate::key::KeyHash;
@@ -19,8 +21,10 @@ const BATCHES_PER_TURNOVER: u32 = 128;
 /// A ghost is a near miss if its queue has since evicted at most this fraction of the residents.
 const NEAR_DIVISOR: u32 = 16;
 
-/// A way's details are, from the top: 11 bits of batch number, the queue, and 4 bits of uses.
-const BATCH_SHIFT: u32 = 5;
+/// A way's details are, from the top: 10 bits of batch number, whether a read has asked for the key, the
+/// queue, and 4 bits of uses.
+const BATCH_SHIFT: u32 = 6;
+const ASKED_FOR: u16 = 1 << 5;
 const FROM_MAIN: u16 = 1 << 4;
 
 /// What is remembered of an evicted key.
@@ -31,16 +35,25 @@ pub(super) struct Ghost {
     pub(super) region: Region,
     /// Whether it would still be resident had its queue been a little longer.
     pub(super) near_miss: bool,
+    /// Whether [`Ghosts::ask_for`] has returned it.
+    pub(super) was_asked_for: bool,
 }
 
 /// Aligned so that the fingerprints never straddle two cache lines.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 #[repr(C, align(16))]
 struct Set {
     /// The first byte of each way's fingerprint, and then the second.
     fingerprints: [[u8; WAYS]; 2],
     last_used: [u16; WAYS],
-    details: [u16; WAYS],
+    details: [AtomicU16; WAYS],
+}
+
+impl Clone for Set {
+    fn clone(&self) -> Self {
+        let details = self.details.each_ref().map(|it| it.load(Relaxed).into());
+        Self { details, ..*self }
+    }
 }
 
 impl Set {
@@ -104,7 +117,7 @@ impl Ghosts {
         let way = set.vacancy().unwrap_or(usize::from(self.next_way) % WAYS);
         [set.fingerprints[0][way], set.fingerprints[1][way]] = fingerprint(hash);
         set.last_used[way] = history.last_used;
-        set.details[way] = details;
+        *set.details[way].get_mut() = details;
     }
 
     /// Returns the key's ghost, and forgets it.
@@ -114,19 +127,36 @@ impl Ghosts {
         let way = set.find(fingerprint(hash))?;
         set.fingerprints[0][way] = VACANT;
 
-        let details = set.details[way];
+        let details = *set.details[way].get_mut();
         let region = match details & FROM_MAIN {
             0 => Region::Probation,
             _ => Region::Main,
         };
         let latest = self.evictions[usize::from(region == Region::Main)].details;
-        let batches_ago = latest.wrapping_sub(details & !u16::from(MAX_USES)) >> BATCH_SHIFT;
+        let batches_ago =
+            latest.wrapping_sub(details & !(ASKED_FOR | u16::from(MAX_USES))) >> BATCH_SHIFT;
         let evictions_ago = u32::from(batches_ago).saturating_mul(batch_len(residents));
         Some(Ghost {
             last_used: set.last_used[way],
             uses: details as u8 & MAX_USES,
             region,
             near_miss: evictions_ago <= residents / NEAR_DIVISOR,
+            was_asked_for: details & ASKED_FOR != 0,
+        })
+    }
+
+    /// Notes that a read has missed a key. If the key was evicted, and last used at most `limit` ticks before
+    /// `now`, this returns how many. It does so once for each ghost.
+    pub(super) fn ask_for(&self, hash: KeyHash, now: Tick, limit: Tick) -> Option<Tick> {
+        let set = self.sets.get(self.set_of(hash))?;
+        let way = set.find(fingerprint(hash))?;
+        let (age, details) = (
+            now.wrapping_sub(set.last_used[way]),
+            set.details[way].load(Relaxed),
+        );
+        (age <= limit && details & ASKED_FOR == 0).then(|| {
+            set.details[way].store(details | ASKED_FOR, Relaxed);
+            age
         })
     }
 
@@ -150,11 +180,17 @@ impl Ghosts {
             true => old,
             false => sets_for(residents) as u64,
         };
-        let sets = (0..new).map(|set| self.sets[((2 * set + 1) * old / (2 * new)) as usize]);
+        let sets =
+            (0..new).map(|set| self.sets[((2 * set + 1) * old / (2 * new)) as usize].clone());
         Self {
             sets: sets.collect(),
             ..*self
         }
+    }
+
+    /// Whether nothing has been evicted yet.
+    pub(super) fn is_unused(&self) -> bool {
+        self.sets.is_empty()
     }
 
     fn suits(&self, residents: u32) -> bool {
@@ -223,6 +259,7 @@ mod tests {
             uses: MAX_USES,
             region: Region::Main,
             near_miss: true,
+            was_asked_for: false,
         };
         assert_eq!(ghosts.take(hash_of(0), 100), Some(ghost));
         assert_eq!(ghosts.take(hash_of(0), 100), None);

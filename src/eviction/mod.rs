@@ -13,5 +13,6 @@ mod usage;
 
 pub(crate) use evictor::{Arrival, Evictor};
 pub(crate) use queue::{Link, Residents, Standing};
+pub(crate) use usage::Ranking;
 #[cfg(doc)]
 use usage::Usage;

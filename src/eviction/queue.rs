@@ -196,6 +196,17 @@ impl Queue {
         }
     }
 
+    /// Puts the entries in order of `rank`, with the highest at the front.
+    pub(super) fn sort(&mut self, residents: &mut dyn Residents, rank: impl Fn(&Usage) -> u32) {
+        let mut ranked = Vec::from_iter(self.iter().map(|it| (rank(&residents.of(it).usage), it)));
+        ranked.sort_unstable_by_key(|&(rank, _)| std::cmp::Reverse(rank));
+        self.tail = self.head;
+        for (_, link) in ranked {
+            self.put(self.tail, link, residents.of(link));
+            self.tail = self.tail.wrapping_add(1);
+        }
+    }
+
     /// The number of positions in use, holes included.
     #[inline]
     fn span(&self) -> u32 {

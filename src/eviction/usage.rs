@@ -10,10 +10,23 @@
 //! In a cache that no longer misses, a quiet period never ends. A snapshot must still tell hot entries
 //! from idle ones. For that alone, an entry's first few hits are all counted while nothing is evicted.
 //!
+//! Under LRU the four bytes are a *stamp* instead: the segment's count of uses when the entry was last used.
+//!
 //! Updates are a relaxed load and store. A race loses one of them, which costs only accuracy.
 
 use std::hint::select_unpredictable;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+/// What decides which entries an evictor keeps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ranking {
+    /// How often and how lately they were used, which is the default.
+    Use,
+    /// The same, and the `miss_cost` that they save for their weight.
+    Cost,
+    /// Only how lately they were used, which is LRU.
+    Recency,
+}
 
 /// A reading of an evictor's time. It wraps after 512 turnovers, when a very old entry looks new for a
 /// while, which costs only accuracy.
@@ -34,6 +47,9 @@ const HITS_MASK: u32 = (MAX_HITS as u32) << HITS_SHIFT;
 /// The quiet period of an entry that has all the uses that can be counted. In a small segment each miss
 /// is a tick, so nearly every hit would otherwise write to its entry. The hand ends this period early.
 const QUIET_TICKS_WHEN_HOT: u8 = 255;
+
+/// Under LRU, a hit leaves its entry alone while that is among this fraction of the most recently used.
+const RECENT_DIVISOR: u32 = 16;
 
 /// When an entry was last used, and how often.
 #[derive(Default)]
@@ -67,6 +83,13 @@ impl Usage {
         let is_use = history.idle_at(now) >= u16::from(history.quiet_ticks);
         // One test for both reasons to store, so that a hit has one branch to mispredict.
         if is_use | (word & HITS_MASK < u32::from(ticks.hits_to_count) << HITS_SHIFT) {
+            if ticks.is_lru() {
+                return self.touch_lru(ticks);
+            } else if history.idle_at(now) >= u16::from(history.quiet_ticks) + TICKS_PER_TURNOVER {
+                ticks
+                    .uses
+                    .store(ticks.uses.load(Relaxed).wrapping_add(1), Relaxed);
+            }
             let hits = ((word & HITS_MASK) + (1 << HITS_SHIFT)).min(HITS_MASK);
             let uses = (history.uses + 1).min(MAX_USES);
             let used = History {
@@ -78,6 +101,25 @@ impl Usage {
             let rest = select_unpredictable(is_use, used.pack(), word & !HITS_MASK);
             self.0.store(rest | hits, Relaxed);
         }
+    }
+
+    #[inline(never)]
+    fn touch_lru(&self, ticks: &TickCounter) {
+        if self.age(ticks) > u32::from(ticks.recent_uses) {
+            self.0
+                .store(ticks.uses.fetch_add(1, Relaxed).wrapping_add(1), Relaxed);
+        }
+    }
+
+    /// Under LRU: the usage of an entry that was last used `age` uses ago.
+    pub(super) fn aged(age: u32, ticks: &TickCounter) -> Self {
+        Self(ticks.uses.load(Relaxed).wrapping_sub(age).into())
+    }
+
+    /// Under LRU: how many uses of other entries there have been since its last.
+    #[inline]
+    pub(super) fn age(&self, ticks: &TickCounter) -> u32 {
+        ticks.uses.load(Relaxed).wrapping_sub(self.0.load(Relaxed))
     }
 
     /// How many hits the entry has had, in quiet periods too, up to [`MAX_HITS`].
@@ -134,30 +176,60 @@ impl History {
     }
 }
 
-/// Turns misses into ticks.
-#[derive(Clone, Copy)]
+/// Turns misses into ticks. It has all of a segment's policy that a hit reads or writes.
 pub(super) struct TickCounter {
     pub now: Tick,
     quiet_when_hot: u8,
-    /// How many of an entry's hits are recorded even in a quiet period.
+    /// How many of an entry's hits are recorded even in a quiet period. Under LRU that is all of them.
     hits_to_count: u8,
     /// The misses since the last tick, times [`TICKS_PER_TURNOVER`].
     progress: u32,
+    /// Counts the *late hits*: those on entries that had been idle for over a turnover, which LRU would not
+    /// have kept. Under LRU it counts all the uses that are recorded.
+    uses: AtomicU32,
+    /// Under LRU, the age up to which an entry is recent enough.
+    recent_uses: u16,
+}
+
+impl Clone for TickCounter {
+    fn clone(&self) -> Self {
+        let uses = self.uses.load(Relaxed).into();
+        Self { uses, ..*self }
+    }
 }
 
 impl TickCounter {
-    /// With `rests_when_hot`, the time of a hot entry's last use may be out by [`QUIET_TICKS_WHEN_HOT`].
-    pub(super) fn new(rests_when_hot: bool) -> Self {
+    pub(super) fn new(ranking: Ranking) -> Self {
         Self {
             now: 0,
-            quiet_when_hot: if rests_when_hot {
-                QUIET_TICKS_WHEN_HOT
-            } else {
+            // Values by cost go by the exact time of the last use.
+            quiet_when_hot: if ranking == Ranking::Cost {
                 1
+            } else {
+                QUIET_TICKS_WHEN_HOT
             },
-            hits_to_count: MAX_HITS,
+            hits_to_count: MAX_HITS + u8::from(ranking == Ranking::Recency),
             progress: 0,
+            uses: AtomicU32::new(0),
+            recent_uses: 0,
         }
+    }
+
+    #[inline]
+    pub(super) fn is_lru(&self) -> bool {
+        self.hits_to_count > MAX_HITS
+    }
+
+    /// The late hits since this was last called.
+    pub(super) fn take_late_hits(&mut self) -> u32 {
+        std::mem::take(self.uses.get_mut())
+    }
+
+    /// Under LRU: counts the arrival of an entry among `residents` others, and gives its usage.
+    pub(super) fn count_arrival(&mut self, residents: u32) -> Usage {
+        self.recent_uses = u16::try_from(residents / RECENT_DIVISOR).unwrap_or(u16::MAX);
+        *self.uses.get_mut() = self.uses.get_mut().wrapping_add(1);
+        Usage::aged(0, self)
     }
 
     /// Says whether entries are being evicted, in which case time passes by itself.
@@ -187,7 +259,7 @@ mod tests {
     fn at(now: Tick) -> TickCounter {
         TickCounter {
             now,
-            ..TickCounter::new(true)
+            ..TickCounter::new(Ranking::Use)
         }
     }
 

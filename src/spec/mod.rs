@@ -125,6 +125,7 @@ const KEYS: &[SpecKey] = keys! {
     "concurrencyLevel" => concurrency_level,
     "maximumSize" => maximum_size,
     "maximumWeight" => maximum_weight,
+    "evictionPolicy" => eviction_policy,
     "expireAfterWrite" => expire_after_write,
     "expireAfterAccess" => expire_after_access,
     "refreshAfterWrite" => refresh_after_write,

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::syntax::{Expected, is_blank, trim};
+use crate::settings::EvictionPolicy;
 
 /// Keeps every spec's normal form far below the size that the parser refuses.
 const MAX_NAME_BYTES: usize = 1024;
@@ -94,6 +95,20 @@ impl Setting for Option<(Duration, Duration)> {
         let (first, longest) = (*self)?;
         let (first, longest) = (format_duration(first), format_duration(longest));
         Some(SpecValue::Text(format!("{first}..{longest}")))
+    }
+}
+
+impl Setting for Option<EvictionPolicy> {
+    fn parse(text: Option<&str>) -> Result<Self, Expected> {
+        match &*trimmed(text).to_ascii_lowercase() {
+            "adaptive" => Ok(Some(EvictionPolicy::Adaptive)),
+            "lru" => Ok(Some(EvictionPolicy::Lru)),
+            _ => Err("`adaptive` or `lru`"),
+        }
+    }
+
+    fn to_value(&self) -> Option<SpecValue> {
+        self.map(|policy| SpecValue::Text(format!("{policy:?}").to_ascii_lowercase()))
     }
 }
 

@@ -12,8 +12,8 @@ use equivalent::Equivalent;
 use hashbrown::HashTable;
 use smallvec::SmallVec;
 
-use super::details::{Details, OwnTimes};
-use super::tags::Tags;
+use super::details::Details;
+
 use super::timers::Timers;
 use crate::clock::Nanos;
 use crate::eviction::{Arrival, Evictor, Link, Residents, Standing};
@@ -164,13 +164,11 @@ impl Birth {
 #[repr(C)]
 pub(crate) struct Entries<K, V> {
     pub table: HashTable<Entry<K, V>>,
-    /// How many of the entries are absences and failures.
-    pub negatives: u32,
-    /// A copy of [`Details::has_own_times`]. While it is false, a hit looks at no column for its deadline.
-    pub has_own_times: bool,
     pub evictor: Evictor,
     pub timers: Timers,
     pub details: Details,
+    /// How many of the entries are absences and failures.
+    pub negatives: u32,
 }
 
 impl<K, V> Entries<K, V> {
@@ -179,7 +177,7 @@ impl<K, V> Entries<K, V> {
         Self {
             table: HashTable::with_capacity(capacity),
             negatives: 0,
-            has_own_times: false,
+
             evictor,
             timers: Timers::default(),
             details,
@@ -319,7 +317,7 @@ impl<K, V> Entries<K, V> {
             let (bucket, _) = insert(&mut new.table, hash, entry);
             new_buckets[old as usize] = bucket;
             (new.details).adopt(bucket, &mut self.details, old, earlier_arrivals);
-            new.has_own_times = new.details.has_own_times;
+
             // The old timer is no later than the entry's deadline, which is all that a timer has to be.
             new.timers.schedule(bucket, self.timers.due_at(old));
         }
@@ -346,11 +344,6 @@ impl<K, V> Entries<K, V> {
         self.evictor.reweigh(bucket, standing, size);
         entry.written_at = time;
         std::mem::replace(value, new)
-    }
-
-    pub(super) fn write_details(&mut self, at: Bucket, times: &OwnTimes, read: Nanos, tags: Tags) {
-        self.details.write(at, times, read, tags);
-        self.has_own_times = self.details.has_own_times;
     }
 
     /// Takes an entry out of the table and its queue. Only one that `was_evicted` leaves a ghost.

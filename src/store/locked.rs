@@ -122,6 +122,19 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         self.entries().at(bucket).value().is_some() && self.status(bucket) == Status::Live
     }
 
+    /// Like [`find_live`](Self::find_live), for a caller who acts on the value. Eviction learns of it.
+    pub(crate) fn find_to_use<Q>(&mut self, probe: &Probe<'_, K, Q>) -> Option<Bucket>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let (found, entries) = (self.find_live(probe), self.entries());
+        match found {
+            Some(bucket) => entries.evictor.touch(entries.at(bucket).standing()),
+            None => entries.evictor.note_miss(probe.hash),
+        }
+        found
+    }
+
     /// The bucket of the value that a read would return.
     pub(crate) fn find_live<Q>(&mut self, probe: &Probe<'_, K, Q>) -> Option<Bucket>
     where
@@ -291,7 +304,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     #[inline]
     fn is_plainly_live(&self, bucket: Bucket) -> bool {
         let (store, entry) = (self.store, self.entries().at(bucket));
-        !(store.has_busy_hits || self.entries().has_own_times)
+        !(store.has_busy_hits || self.entries().details.has_own_times)
             && entry.value().is_some()
             && Horizon::after(self.time).is_before(entry.written_at.saturating_add(store.fresh_for))
     }
@@ -362,9 +375,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         }
         match bucket {
             Some(bucket) => {
-                self.state
-                    .entries
-                    .write_details(bucket, &times, last_read, tags);
+                let details = &mut self.state.entries.details;
+                details.write(bucket, &times, last_read, tags);
                 self.register(bucket, condition);
             }
             None => _ = index.inspect(|index| index.remove(&tags, hash)),
@@ -674,7 +686,10 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             return;
         };
         (block.clone().step_by(2)).for_each(|bucket| self.segment.prefetch_entry(bucket));
-        let (mut next_due, is_plain) = (NEVER, !store.has_extras && !self.entries().has_own_times);
+        let (mut next_due, is_plain) = (
+            NEVER,
+            !store.has_extras && !self.entries().details.has_own_times,
+        );
         for bucket in block.clone() {
             let removal_time = match self.entries().get(bucket) {
                 Some(entry) if is_plain && entry.value().is_some() => {
@@ -890,7 +905,7 @@ impl<K: Key, V: Value> Store<K, V> {
     pub(crate) fn remove<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
         let (key, value);
         let mut locked = self.lock(probe.hash);
-        match locked.find_live(probe) {
+        match locked.find_to_use(probe) {
             // With no listener to give it to, the value need not be cloned.
             Some(bucket) if !self.listeners.any() => {
                 locked.detach_flights(probe);

@@ -57,9 +57,10 @@ use self::weak::WeakReferences;
 use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::context::CacheContext;
 use crate::error::catch;
-use crate::eviction::Evictor;
+use crate::eviction::{Evictor, Ranking};
 use crate::expiry::Lifetimes;
 use crate::key::{Key, Keys, Probe, Value};
+use crate::settings::EvictionPolicy;
 use crate::stats::Counter;
 use crate::util::column::Bucket;
 
@@ -268,7 +269,11 @@ impl<K: Key, V: Value> Store<K, V> {
         let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<Entry<K, V>>());
         let capacity = settings.initial_capacity.unwrap_or(0).min(most) as u64;
         let capacity = capacity.min(settings.maximum_size.unwrap_or(u64::MAX)) as usize;
-        let evictor = Evictor::new(hooks.miss_cost.is_some());
+        let evictor = Evictor::new(match settings.eviction_policy {
+            Some(EvictionPolicy::Lru) => Ranking::Recency,
+            _ if hooks.miss_cost.is_some() => Ranking::Cost,
+            _ => Ranking::Use,
+        });
         let entries = Entries::new(capacity, evictor, Details::new(sliding));
         let fresh_for = lifetimes.surely_fresh_for();
         let has_busy_hits = has_read_hooks || lifetimes.after_access != NEVER;
@@ -321,7 +326,7 @@ impl<K: Key, V: Value> Store<K, V> {
                     written_at,
                     ..
                 }) if horizon.is_before(written_at.saturating_add(self.fresh_for))
-                    && !state.entries.has_own_times =>
+                    && !state.entries.details.has_own_times =>
                 {
                     state.entries.evictor.touch(standing);
                     let value = value.clone();
@@ -359,7 +364,7 @@ impl<K: Key, V: Value> Store<K, V> {
         let bucket = found.ok_or(NoHit::Miss)?;
         let entry = entries.at(bucket);
         if let Body::Value(value, standing) = &entry.body
-            && !(self.has_read_hooks || entries.has_own_times)
+            && !(self.has_read_hooks || entries.details.has_own_times)
             && let fresh_until = entry.written_at.saturating_add(self.fresh_for)
             && let Some(now) = soon.now_if_before(fresh_until.min(idle.get(bucket)))
         {
@@ -378,7 +383,7 @@ impl<K: Key, V: Value> Store<K, V> {
     #[inline(never)]
     fn serve_if_fresh(&self, entries: &Entries<K, V>, bucket: Bucket) -> Result<(V, bool), NoHit> {
         let (entry, now) = (entries.at(bucket), self.now());
-        let is_plainly_fresh = !(self.has_busy_hits || entries.has_own_times)
+        let is_plainly_fresh = !(self.has_busy_hits || entries.details.has_own_times)
             && now < entry.written_at.saturating_add(self.fresh_for);
         let is_live = || self.status(entries, bucket, now) == Status::Live;
         let is_fresh = || is_live() && now < entries.refresh_time(bucket, &self.lifetimes);
@@ -421,27 +426,29 @@ impl<K: Key, V: Value> Store<K, V> {
     where
         Q: Equivalent<K> + ?Sized,
     {
-        match self.hit(probe) {
+        let value = match self.hit(probe) {
             Ok(value) => return Some(value),
-            Err(NoHit::Unsure) => return self.get_if_live(probe),
-            Err(NoHit::Miss | NoHit::Absence) => self.context.stats.add(Counter::Misses, 1),
+            Err(NoHit::Unsure) => self.get_if_live(probe),
+            Err(NoHit::Miss | NoHit::Absence) => None,
+        };
+        let counter = value.as_ref().map_or(Counter::Misses, |_| Counter::Hits);
+        self.context.stats.add(counter, 1);
+        if value.is_none() {
+            (self.segments.read(probe.hash).entries.evictor).note_miss(probe.hash);
         }
-        None
+        value
     }
 
     #[inline(never)]
     fn get_if_live<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
         let mut bell = self.context.alarm.reload_bell();
-        let value = match self.careful_hit(probe, Horizon::UNKNOWN) {
+        match self.careful_hit(probe, Horizon::UNKNOWN) {
             Err(NoHit::Unsure) => match self.lock(probe.hash).read(probe, &mut bell.is_wanted) {
                 Some(Read::Value(value)) => Some(value),
                 _ => None,
             },
             found => found.ok(),
-        };
-        let counter = value.as_ref().map_or(Counter::Misses, |_| Counter::Hits);
-        self.context.stats.add(counter, 1);
-        value
+        }
     }
 
     /// Visits the key's value if it has this status, and counts no access. The visitor is also given

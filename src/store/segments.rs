@@ -121,8 +121,8 @@ pub(crate) struct State<K, V> {
     pub reported_len: usize,
     /// How near it is to its next turn at being trimmed.
     pub turn_credit: f32,
-    pub flights: Flights<K>,
     pub barrier: RemovalBarrier,
+    pub flights: Flights<K>,
 }
 
 /// A segment's place in the directory.
@@ -315,7 +315,7 @@ impl<K, V> Segments<K, V> {
     }
 
     #[inline(never)]
- fn of_many(&self, hash: KeyHash) -> &Segment<K, V> {
+    fn of_many(&self, hash: KeyHash) -> &Segment<K, V> {
         self.at(index_of(hash.get(), self.count()))
     }
 
@@ -389,7 +389,6 @@ impl<K, V> Segments<K, V> {
         let empty = || (1..MAX_PAGES).map(|_| OnceLock::new()).collect();
         self.later_pages.get_or_init(empty)[later].get_or_init(Box::default)
     }
-
 
     fn pages(&self) -> impl Iterator<Item = &Page<K, V>> {
         let later = self.later_pages.get().map_or(&[][..], |it| it).iter();

@@ -102,7 +102,7 @@ impl<K: Key, V: Value> Store<K, V> {
         assert_eq!(entries.evictor.links().count(), entries.len(), "links");
         let negatives = entries.table.iter().filter(|it| it.value().is_none());
         assert_eq!(entries.negatives as usize, negatives.count(), "negatives");
-        assert_eq!(entries.has_own_times, entries.details.has_own_times);
+
         for link in entries.evictor.links() {
             let (bucket, entry) = (link.bucket, entries.at(link.bucket));
             let probe = self.keys.probe(&entry.key);
@@ -114,7 +114,7 @@ impl<K: Key, V: Value> Store<K, V> {
             assert!(entry.kind() != Kind::Failure || entries.details.failure(bucket).is_some());
             let times = entries.details.times(bucket);
             assert!(
-                entries.has_own_times
+                entries.details.has_own_times
                     || self.has_read_hooks
                     || times.fixed.min(times.custom) == NEVER,
                 "{link:?} would be served after it expires"

@@ -37,6 +37,7 @@ fn assert_refused(item: &str, advice: &str) {
 fn every_option_is_kept() {
     assert_reads_as(EVERY_OPTION, EVERY_OPTION);
     assert_reads_as("softValues,maximumWeight=5", "maximumWeight=5,softValues");
+    assert_reads_as("evictionPolicy=lru", "evictionPolicy=lru");
     assert_reads_as("refreshInterval=1m", "refreshAfterWrite=1m");
 }
 

@@ -3,7 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod adapting;
 mod bound;
+mod lru;
 mod miss_cost;
 mod policy;
 mod soft_values;

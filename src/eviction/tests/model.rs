@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use crate::eviction::{Arrival, Evictor, Link, Residents, Standing};
+use crate::eviction::{Arrival, Evictor, Link, Ranking, Residents, Standing};
 use crate::key::KeyHash;
 use crate::util::column::Bucket;
 
@@ -75,7 +75,7 @@ pub(super) struct KeyCache {
 impl KeyCache {
     pub(super) fn new(bound: u64) -> Self {
         Self {
-            evictor: Evictor::new(false),
+            evictor: Evictor::new(Ranking::Use),
             table: Table::default(),
             links: HashMap::new(),
             bound,
@@ -86,7 +86,7 @@ impl KeyCache {
 
     pub(super) fn by_cost(bound: u64, cost_of: fn(u64) -> u64) -> Self {
         Self {
-            evictor: Evictor::new(true),
+            evictor: Evictor::new(Ranking::Cost),
             cost_of,
             ..Self::new(bound)
         }
