@@ -34,18 +34,19 @@ use std::future::poll_fn;
 use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures::future::{BoxFuture, FutureExt};
 use tokio::sync::oneshot::Receiver;
 use tokio::task::coop::unconstrained;
 use tokio::time::Instant;
 
-use crate::clock::{Horizon, NEVER, tokio_now};
+use crate::clock::{Horizon, NEVER, Nanos, tokio_now};
+use crate::entry::{Origin, Stamp};
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::{Job, OnStall};
 use crate::key::{Key, KeyHash, Probe, Value};
-use crate::outcome::{InitError, Outcome, ReadKind, Reader};
+use crate::outcome::{InitError, Outcome, ReadKind, Reader, Served};
 use crate::stats::Counter;
 use crate::store::{
     Audience, Company, Condition, Delivery, Failure, Flight, FlightId, Keyed, Kind, Landing,
@@ -117,6 +118,7 @@ where
         || {
             let is_read = reader.kind != ReadKind::Refresh;
             if is_read
+                && reader.wishes.is_none()
                 && (store.has_read_hooks || store.lifetimes.of_absence > 0)
                 && let Some(outcome) = hit_after_all(store, probe, reader)
             {
@@ -128,7 +130,7 @@ where
                 locked.prefetch_for_admission(probe.hash);
                 let entry = (locked.entries()).find_by(probe.hash, |key| probe.matches(key));
                 let flight = locked.state.flights.find(probe, &|_| true);
-                if !is_read || entry.is_some() || flight.is_some() {
+                if !is_read || entry.is_some() || flight.is_some() || reader.wishes.is_some() {
                     known = Some(claim_known_key(store, locked, probe, reader, has_queued));
                     return None;
                 }
@@ -176,7 +178,7 @@ fn hit_after_all<K: Key + Borrow<Q>, V: Value, Q: Eq + ?Sized>(
     reader: &Reader,
 ) -> Option<Outcome<V>> {
     let outcome = match store.careful_hit(probe, Horizon::UNKNOWN) {
-        Ok(value) => Outcome::Found(value),
+        Ok(value) => Outcome::found(value),
         Err(NoHit::Absence) if reader.accepts_absence() => Outcome::NotFound,
         Err(_) => return None,
     };
@@ -184,7 +186,7 @@ fn hit_after_all<K: Key + Borrow<Q>, V: Value, Q: Eq + ?Sized>(
     Some(outcome)
 }
 
-/// The rest of [`claim`] for a key that has an entry or a flight, and for a refresh.
+/// The rest of [`claim`] for a key that has an entry or a flight, for a refresh, and for `entry`.
 #[inline(never)]
 fn claim_known_key<'a, K, V, Q>(
     store: &'a Arc<Store<K, V>>,
@@ -210,7 +212,10 @@ where
         old = (locked.find_live(probe)).and_then(|it| old_value(&locked, it));
     } else {
         let unusable = match locked.read(probe, has_queued) {
-            Some(Read::Value(value)) => return hit(Outcome::Found(value)),
+            Some(Read::Value(value, bucket)) => {
+                let stamp = reader.wishes.map(|_| locked.stamp(bucket));
+                return hit(Outcome::Found(Served::new(value, stamp)));
+            }
             Some(Read::Absence(_)) if reader.accepts_absence() => return hit(Outcome::NotFound),
             Some(Read::Absence(bucket) | Read::Unusable(bucket)) => Some(bucket),
             None => None,
@@ -233,8 +238,8 @@ where
                 return Claim::Follow(Pending::seated(store, seat, (&key, id.hash), reader));
             }
             Meeting::Slow => {
-                let expired = fallback.and_then(|bucket| locked.entries().at(bucket).value());
-                return known(too_slow(expired.expect("only a value lapses").clone()));
+                let expired = fallback.and_then(|bucket| locked.fallback(bucket));
+                return known(too_slow(expired.expect("only a value lapses")));
             }
             Meeting::TakeOver => taken_over = Some((id, assume(store, flight, reader))),
             Meeting::Superseded { was_overdue } => is_second_try = was_overdue,
@@ -245,8 +250,11 @@ where
         let (key, runner) = (probe.key.to_owned(), runner_for(store, reader));
         start_beside(&mut locked, key, probe.hash, old.is_some(), runner)
     });
-    if is_second_try && let Some(flight) = locked.state.flights.get(id) {
-        flight.company().is_second_try = true;
+    if (is_second_try || reader.wishes.is_some())
+        && let Some(flight) = locked.state.flights.get(id)
+    {
+        flight.company().is_second_try |= is_second_try;
+        flight.lead(reader);
     }
     drop(locked);
     let ticket = Ticket::new(store, id, job, fallback.is_some());
@@ -254,7 +262,7 @@ where
     Claim::Lead(Request { key, old, ticket })
 }
 
-fn too_slow<V>(expired: V) -> Outcome<V> {
+fn too_slow<V>(expired: Served<V>) -> Outcome<V> {
     Outcome::Fallback(expired, Error::new(ErrorKind::TimedOut))
 }
 
@@ -270,6 +278,26 @@ pub(crate) fn start_reload<K: Key, V: Value>(
         old_value(locked, bucket),
     );
     let (id, job) = start_beside(locked, key.clone(), hash, true, Runner::Cache);
+    let ticket = Ticket::new(store.clone(), id, job, false);
+    Request { key, old, ticket }
+}
+
+/// Starts a flight that nobody can join, and whose value is not stored, for a caller who would otherwise
+/// wait for itself.
+#[cold]
+pub(crate) fn start_detached<K: Key, V: Value>(
+    store: &Arc<Store<K, V>>,
+    key: &K,
+    hash: KeyHash,
+) -> Request<K, V> {
+    let (key, copy, old) = (key.clone(), key.clone(), None);
+    let (id, job) = start(
+        &mut store.lock(hash),
+        (copy, hash),
+        Phase::Detached,
+        Runner::Caller,
+        false,
+    );
     let ticket = Ticket::new(store.clone(), id, job, false);
     Request { key, old, ticket }
 }
@@ -362,8 +390,8 @@ fn outcome_of_backoff<K: Key, V: Value>(
     let (now, entries) = (locked.now(), locked.entries());
     let failure = entries.details.failure(bucket)?;
     let error = (now < failure.retry_at).then(|| failure.error.clone())?;
-    match entries.at(bucket).value() {
-        Some(expired) => Some(Outcome::Fallback(expired.clone(), error)),
+    match locked.fallback(bucket) {
+        Some(expired) => Some(Outcome::Fallback(expired, error)),
         None => (reader.accepts_error(&error)).then_some(Outcome::Failed(error)),
     }
 }
@@ -499,12 +527,6 @@ impl<K: Key, V: Value> Ticket<K, V> {
         Pending::Waiting(waiter)
     }
 
-    /// What to do if the caller who holds this ticket is not being polled, and has yet to begin.
-    pub(crate) fn step_aside_later(&self) -> OnStall {
-        let (store, id) = (Arc::downgrade(&self.store), self.id);
-        Box::new(move || store.upgrade().iter().for_each(|it| step_aside(it, id)))
-    }
-
     /// Names the job that is going to answer. It must not have started.
     pub(crate) fn assign(&mut self, job: Job) {
         if *self.job() != job {
@@ -517,6 +539,12 @@ impl<K: Key, V: Value> Ticket<K, V> {
     #[cfg(feature = "redis")]
     pub(crate) fn is_detached(&self) -> bool {
         self.with_flight(|flight| flight.phase == Phase::Detached)
+    }
+
+    #[cfg(feature = "redis")]
+    pub(crate) fn wishes(&self) -> crate::entry::Wishes {
+        let wishes = self.with_flight(|flight| flight.audience.company.as_ref()?.wishes);
+        wishes.unwrap_or_default()
     }
 
     fn with_flight<T>(&self, visit: impl FnOnce(&mut Flight) -> T) -> T {
@@ -583,7 +611,7 @@ fn end<K: Key, V: Value>(
         Ok(Some(mut loaded)) => match catch(|| loaded.value.clone()) {
             Ok(copy) => {
                 let value = std::mem::replace(&mut loaded.value, copy);
-                (Outcome::Found(value), Some(loaded))
+                (Outcome::found(value), Some(loaded))
             }
             Err(panic) => (Outcome::Failed(panic), Some(loaded)),
         },
@@ -623,7 +651,13 @@ fn land<K: Key, V: Value>(
         let is_vacant = flight.began_vacant && phase == Phase::Loading;
         if company.is_some() || !is_vacant && !locked.state.flights.is_empty() {
             let ending = (id, phase, flight.runner);
-            aftermath = Aftermath::plan(&locked, borrowed_key, ending, company.as_deref(), outcome);
+            aftermath = Aftermath::plan(
+                &locked,
+                borrowed_key,
+                ending,
+                company.as_deref(),
+                (outcome, new),
+            );
         }
 
         let mut is_stored = false;
@@ -673,7 +707,7 @@ fn note_failure<K: Key, V: Value>(
     key: &mut Option<K>,
     (hash, phase): (KeyHash, Phase),
     error: &Error,
-) -> Option<V> {
+) -> Option<Served<V>> {
     let store = locked.store;
     let probe = store.keys.probe_hashed(key.as_ref()?, hash);
     let bucket = catch(|| locked.entries().find(&probe)).ok()?;
@@ -686,8 +720,7 @@ fn note_failure<K: Key, V: Value>(
     if matches!(error.kind(), ErrorKind::Recursive | ErrorKind::Shutdown) {
         return None;
     }
-    let lapsed = bucket.filter(|&bucket| locked.status(bucket) == Status::Lapsed);
-    let fallback = catch(|| locked.entries().at(lapsed?).value().cloned());
+    let fallback = catch(|| locked.fallback(bucket?));
     if let Some(backoff) = store.lifetimes.failure_backoff
         && phase == Phase::Loading
         && error.kind() != ErrorKind::Overloaded
@@ -717,14 +750,17 @@ fn note_failure<K: Key, V: Value>(
     fallback.ok()?
 }
 
-/// What the end of a flight means for the other flights of its key, and for its standbys.
+/// What the end of a flight means for the other flights of its key, for its standbys, and for calls of `entry`.
 struct Aftermath<K> {
     hash: KeyHash,
     /// The other flights of the key, whose waiters may be answered too.
     rivals: Vec<FlightId>,
     answered: Vec<Audience>,
-    /// A key for the next flight, in case a standby cannot accept how this one ends.
+    /// A key with which to find the stored value and stamp it. Or if there is none, a key for the next flight,
+    /// in case a standby cannot accept how this one ends.
     spare_key: Option<K>,
+    may_be_refused: bool,
+    age_as_copy: Option<Nanos>,
     successor: Option<(Standby, FlightId)>,
 }
 
@@ -736,9 +772,13 @@ impl<K: Key> Aftermath<K> {
         key: &K,
         (id, phase, runner): (FlightId, Phase, Runner),
         company: Option<&Company>,
-        outcome: &Outcome<V>,
+        (outcome, new): (&Outcome<V>, &mut Option<Loaded<V>>),
     ) -> Option<Box<Self>> {
         let (mut rivals, mut spare_key) = (Vec::new(), None);
+        let wishes = company.and_then(|it| it.wishes);
+        if let Some((new, wishes)) = new.as_mut().zip(wishes) {
+            new.set_lifetime(wishes.lifetime);
+        }
         let probe = locked.store.keys.probe_hashed(key, id.hash);
         let is_rival = |other: &Flight| match other.runner {
             Runner::Caller | Runner::Offered(_) => true,
@@ -762,7 +802,8 @@ impl<K: Key> Aftermath<K> {
                 let others = others.filter(|it| is_rival(&it.flight) && probe.matches(&it.key));
                 rivals.extend(others.map(|it| it.flight.id()));
             }
-            if may_be_refused && company.is_some_and(Company::has_standbys) {
+            let needs_stamp = new.is_some() && (wishes.is_some() || !rivals.is_empty());
+            if needs_stamp || may_be_refused && company.is_some_and(Company::has_standbys) {
                 spare_key = Some(key.clone());
             }
         });
@@ -772,6 +813,8 @@ impl<K: Key> Aftermath<K> {
                 rivals,
                 answered: Vec::new(),
                 spare_key,
+                may_be_refused,
+                age_as_copy: new.as_ref().and_then(Loaded::age_as_copy),
                 successor: None,
             })
         })
@@ -784,15 +827,20 @@ impl<K: Key> Aftermath<K> {
         store: &Arc<Store<K, V>>,
         locked: &mut Locked<'_, K, V>,
         company: &mut Option<Box<Company>>,
-        (outcome, is_stored): (&Outcome<V>, bool),
+        (outcome, is_stored): (&mut Outcome<V>, bool),
     ) {
+        if let Outcome::Found(served) | Outcome::Invalidated(served) = outcome {
+            served.stamp = catch(|| Box::new(self.stamp(locked, is_stored))).ok();
+        }
         let has_failed = matches!(outcome, Outcome::Failed(_) | Outcome::Fallback(..));
         for &id in self.rivals.iter().filter(|_| is_stored || has_failed) {
             if let Some(rival) = locked.state.flights.get(id) {
                 self.answered.push(rival.release(is_stored));
             }
         }
-        if let Some(company) = company.as_mut().filter(|_| self.spare_key.is_some())
+        if let Some(company) = company
+            .as_mut()
+            .filter(|_| self.spare_key.is_some() && self.may_be_refused)
             && let Some(standby) = company.standby_refusing(&|reader| reader.accepts(outcome))
             && let Some(key) = self.spare_key.take()
         {
@@ -800,6 +848,26 @@ impl<K: Key> Aftermath<K> {
             let (id, _) = start_beside(locked, key, self.hash, false, runner);
             begin_grace(store, locked.state.flights.get(id).expect(NOT_ENDED));
             self.successor = Some((standby, id));
+        }
+    }
+
+    fn stamp<V: Value>(&self, locked: &mut Locked<'_, K, V>, is_stored: bool) -> Stamp {
+        let key = self.spare_key.as_ref().filter(|_| is_stored);
+        let probe = key.map(|key| locked.store.keys.probe_hashed(key, self.hash));
+        let stamp = match probe.and_then(|probe| locked.entries().find(&probe)) {
+            Some(bucket) => locked.stamp(bucket),
+            None => Stamp::unkept(locked.now().saturating_sub(self.age_as_copy.unwrap_or(0))),
+        };
+        let is_copy = self.age_as_copy.is_some();
+        let origin = if is_copy {
+            Origin::Shared
+        } else {
+            Origin::Loaded
+        };
+        Stamp {
+            origin,
+            is_copy,
+            ..stamp
         }
     }
 
@@ -908,6 +976,17 @@ fn offer<K: Key, V: Value>(store: &Arc<Store<K, V>>, id: FlightId) {
     }
 }
 
+/// What to do if the caller who holds these requests is not being polled, and has yet to begin.
+pub(crate) fn step_aside_later<K: Key, V: Value>(requests: &[Request<K, V>]) -> OnStall {
+    let store = requests.first().map(|it| Arc::downgrade(&it.ticket.store));
+    let ids = Vec::from_iter(requests.iter().map(|it| it.ticket.id));
+    Box::new(move || {
+        if let Some(store) = store.and_then(|it| it.upgrade()) {
+            ids.into_iter().for_each(|id| step_aside(&store, id));
+        }
+    })
+}
+
 /// Has a flight's joiners claim the key again, and lets a new flight supersede it.
 #[cold]
 fn step_aside<K: Key, V: Value>(store: &Store<K, V>, id: FlightId) {
@@ -961,6 +1040,7 @@ fn assume<K, V>(store: &Store<K, V>, flight: &mut Flight, reader: &Reader) -> Jo
     flight.reassign(job.clone());
     flight.runner = runner_for(store, reader);
     flight.company().grace = None;
+    flight.lead(reader);
     note_start(store, flight);
     job
 }
@@ -996,7 +1076,12 @@ impl<V: Value> Future for Waiter<V> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<V>> {
         let open = |parcel: Result<_, _>| parcel.map_or_else(Outcome::Failed, Outcome::from_parcel);
-        self.0.poll(cx).map(open)
+        let outcome = ready!(self.0.poll(cx).map(open));
+        Poll::Ready(if self.0.is_for_joiner() {
+            outcome.joined()
+        } else {
+            outcome
+        })
     }
 }
 
@@ -1069,7 +1154,13 @@ impl<K: Key, V: Value> Watcher<K, V> {
                 Event::Ended(_) => next.may_be_late = false,
                 Event::TimeIsUp if time == self.terms.slow_at => {
                     let probe = self.store.keys.probe_hashed(&self.key, self.hash);
-                    let expired = || self.store.peek(&probe, Status::Lapsed, |it, _| it.clone());
+                    let expired = || {
+                        let mut locked = self.store.lock(self.hash);
+                        locked
+                            .entries()
+                            .find(&probe)
+                            .and_then(|it| locked.fallback(it))
+                    };
                     if let Ok(Some(value)) = catch(expired) {
                         return Ok(Pending::Ready(too_slow(value)));
                     }

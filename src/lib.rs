@@ -34,7 +34,8 @@
 //! | load with code that borrows, or has its own error type | [`AsyncCache::get_or_try_init`] |
 //! | load many keys in one query | [`AsyncBulkCacheLoader`], [`CacheBuilder::batch_window`] |
 //! | insert, update or invalidate | [`AsyncCache`], [`AsyncCache::update`], [`CacheBuilder::tags`] |
-//! | give each entry its own lifetime | [`Expiry`] |
+//! | learn a value's origin and age, or reload one that is unfit | [`AsyncCache::entry`] |
+//! | give each entry its own lifetime | [`Expiry`], [`EntrySelector::expire_after`] |
 //! | ride out a failing source | [`CacheBuilder::stale_if_error`], [`CacheBuilder::load_timeout`] |
 //! | keep the cache equal to its source | [`CacheWriter`] |
 //! | start warm after a restart | [`AsyncCache::snapshot`] |
@@ -91,6 +92,7 @@ mod load;
 #[cfg(feature = "redis")]
 mod tier;
 mod update;
+
 mod write;
 
 mod flight;
@@ -104,6 +106,8 @@ mod scan;
 mod store;
 
 mod outcome;
+
+mod entry;
 
 mod eviction;
 mod expiry;
@@ -140,9 +144,10 @@ pub mod loader {
 /// Put this on an implementation of a loader or writer trait.
 pub use async_trait::async_trait;
 pub use builder::CacheBuilder;
-pub use cache::{AsyncCache, AsyncLoadingCache, Policy};
+pub use cache::{AsyncCache, AsyncLoadingCache, EntrySelector, Policy, ReloadSelector};
 pub use clock::{Clock, ManualClock};
 pub use config_error::ConfigError;
+pub use entry::{Entry, Origin};
 /// Implement this to look a key up by its borrowed parts, with [`AsyncCache::get_equivalent`].
 pub use equivalent::Equivalent;
 pub use error::{BatchWriteError, BoxError, Error, ErrorKind};
@@ -157,5 +162,5 @@ pub use stats::CacheStats;
 pub use store::RemovalCause;
 #[cfg(feature = "redis")]
 pub use tier::RedisTier;
-pub use update::Update;
+pub use update::{Update, Updated};
 pub use write::CacheWriter;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use crate::entry::{Origin, Stamp, Wishes};
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::Purpose;
 use crate::key::Value;
@@ -15,16 +16,32 @@ use crate::stats::{Counter, Recorder};
 /// How a flight ended, as its waiters see it.
 #[derive(Clone)]
 pub(crate) enum Outcome<V> {
-    Found(V),
+    Found(Served<V>),
     /// The value has a tag that was invalidated while it loaded. It was not stored, and is only for
     /// those who were already waiting.
-    Invalidated(V),
+    Invalidated(Served<V>),
     NotFound,
     Failed(Error),
     /// The load failed or is slow, and `stale_if_error` has an expired value to offer.
-    Fallback(V, Error),
+    Fallback(Served<V>, Error),
     /// The caller who ran the load has left, and nobody took it over. Waiters look the key up again.
     Abandoned,
+}
+
+/// A value on its way to a reader.
+#[derive(Clone)]
+pub(crate) struct Served<V> {
+    pub value: V,
+    /// It is there if a reader has asked for it. It is boxed, since few do.
+    pub stamp: Option<Box<Stamp>>,
+}
+
+impl<V> Served<V> {
+    #[inline(always)]
+    pub(crate) fn new(value: V, stamp: Option<Stamp>) -> Self {
+        let stamp = stamp.map(Box::new);
+        Self { value, stamp }
+    }
 }
 
 /// An outcome on its way to its waiters, with its type hidden.
@@ -44,6 +61,21 @@ impl<V: Value> Outcome<V> {
 }
 
 impl<V> Outcome<V> {
+    #[inline(always)]
+    pub(crate) fn found(value: V) -> Self {
+        Self::Found(Served::new(value, None))
+    }
+
+    /// The outcome as it is for a caller who has joined another's load.
+    pub(crate) fn joined(mut self) -> Self {
+        if let Self::Found(served) | Self::Invalidated(served) = &mut self
+            && let Some(stamp) = &mut served.stamp
+        {
+            stamp.origin = Origin::Joined;
+        }
+        self
+    }
+
     /// Counts an expired value that a read is about to return.
     #[inline]
     pub(crate) fn counted(self, stats: &Recorder) -> Self {
@@ -63,7 +95,7 @@ impl<V> Outcome<V> {
 
     /// For reads, which accept a fallback.
     #[inline]
-    pub(crate) fn into_optional(self) -> Result<Option<V>, Error> {
+    pub(crate) fn into_served(self) -> Result<Option<Served<V>>, Error> {
         match self {
             Self::Found(value) | Self::Invalidated(value) | Self::Fallback(value, _) => {
                 Ok(Some(value))
@@ -72,6 +104,11 @@ impl<V> Outcome<V> {
             Self::Failed(error) => Err(error),
             Self::Abandoned => Err(Error::new(ErrorKind::Shutdown)),
         }
+    }
+
+    #[inline]
+    pub(crate) fn into_optional(self) -> Result<Option<V>, Error> {
+        Ok(self.into_served()?.map(|served| served.value))
     }
 
     #[inline]
@@ -132,6 +169,8 @@ pub(crate) enum ReadKind {
     Refresh,
     /// A call that brings its own `init`, and can return only an error of this type.
     Init(TypeId),
+    /// The same for many keys. It leaves out those that are absent.
+    InitAll(TypeId),
 }
 
 /// A call that is looking a key up.
@@ -148,6 +187,8 @@ pub(crate) struct Reader {
     pub may_be_late: bool,
     /// When it will have waited for others' `init`s for one `load_timeout` in all.
     pub patience_ends: Option<Instant>,
+    /// Set for a call of `entry`, which also needs its value's [`Stamp`].
+    pub wishes: Option<Wishes>,
 }
 
 impl Reader {
@@ -162,6 +203,7 @@ impl Reader {
             was_passed: false,
             may_be_late: true,
             patience_ends: None,
+            wishes: None,
         }
     }
 
@@ -171,7 +213,7 @@ impl Reader {
         match self.kind {
             ReadKind::Get | ReadKind::GetOnce => Purpose::Miss,
             ReadKind::Refresh => Purpose::Refresh,
-            ReadKind::Init(_) => Purpose::InCaller,
+            ReadKind::Init(_) | ReadKind::InitAll(_) => Purpose::InCaller,
         }
     }
 
@@ -186,7 +228,7 @@ impl Reader {
     /// Whether a remembered absence answers it.
     #[inline]
     pub(crate) fn accepts_absence(&self) -> bool {
-        matches!(self.kind, ReadKind::Get | ReadKind::GetOnce)
+        !matches!(self.kind, ReadKind::Init(_) | ReadKind::Refresh)
     }
 
     /// Whether it may have used up its only way to load.
@@ -203,7 +245,7 @@ impl Reader {
 
     #[inline]
     pub(crate) fn runs_init(&self) -> bool {
-        matches!(self.kind, ReadKind::Init(_))
+        matches!(self.kind, ReadKind::Init(_) | ReadKind::InitAll(_))
     }
 
     /// Whether it is sure to have a way to load the key, if it has to take a flight over.
@@ -215,7 +257,7 @@ impl Reader {
     pub(crate) fn accepts<V>(&self, outcome: &Outcome<V>) -> bool {
         match outcome {
             Outcome::Found(_) | Outcome::Invalidated(_) => true,
-            Outcome::NotFound => !self.runs_init(),
+            Outcome::NotFound => !matches!(self.kind, ReadKind::Init(_)),
             Outcome::Fallback(..) if self.kind != ReadKind::Refresh => true,
             Outcome::Fallback(_, error) | Outcome::Failed(error) => self.accepts_error(error),
             Outcome::Abandoned => false,
@@ -224,7 +266,7 @@ impl Reader {
 
     pub(crate) fn accepts_error(&self, error: &Error) -> bool {
         let own_type = match self.kind {
-            ReadKind::Init(own_type) => Some(own_type),
+            ReadKind::Init(own_type) | ReadKind::InitAll(own_type) => Some(own_type),
             _ => None,
         };
         own_type == InitError::unwrap(error).map(|error| (**error).type_id())

@@ -45,12 +45,14 @@ mod reads {
     use futures::future::BoxFuture;
     use futures::stream::BoxStream;
 
+    use crate::entry::Wishes;
     use crate::error::Error;
 
     pub(crate) struct Question<'a, K> {
         pub key: &'a K,
         /// For a reload, the age of the value that the cache has. Only a fresher copy is of use.
         pub local_age: Option<Duration>,
+        pub wishes: Wishes,
     }
 
     /// The replies of each round trip, by the positions of their questions. Once some key is to be
@@ -58,9 +60,9 @@ mod reads {
     pub(crate) type Rounds<V> = BoxStream<'static, Vec<(usize, Reply<V>)>>;
 
     pub(crate) enum Reply<V> {
-        /// The copy's value and its age, or `None` if the source has no such key. An error is a panic in
-        /// the user's code.
-        Answer(Result<Option<(V, Duration)>, Error>),
+        /// The copy's value, its age and the age that it must not pass, or `None` if the source has no such
+        /// key. An error is a panic in the user's code.
+        Answer(Result<Option<(V, Duration, Duration)>, Error>),
         /// The source has to be asked.
         Load(Option<Lease<V>>),
         /// Another process is loading it. The tier will ask again.

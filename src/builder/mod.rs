@@ -58,6 +58,8 @@ struct Parts<K, V> {
     clock: Option<Arc<dyn Clock>>,
     runtime: Option<Handle>,
     pressure: Option<PressureSignal>,
+    /// A bound whose kind depends on whether there is a weigher in the end.
+    capacity: Option<u64>,
 }
 
 /// Gives the loader of the cache that has this store.
@@ -163,7 +165,7 @@ where
         (has_loader, is_bulk): (bool, bool),
         loader: &MakeLoader<'_, K, V>,
     ) -> Result<AsyncCache<K, V, S>, ConfigError> {
-        let (settings, parts, hasher) = (self.settings, self.parts, self.hasher);
+        let (settings, parts, hasher) = (self.final_settings(), self.parts, self.hasher);
         let hooks = &parts.hooks;
         let given = Given {
             loader: has_loader,
@@ -193,7 +195,7 @@ where
         let driver = Arc::new(Driver::new(store.clone(), loader(&store), tier.clone()));
         let writes = Writes::new(store, parts.writer, tier);
         let maintenance = Maintenance::start(driver.clone(), pressure);
-        Ok(AsyncCache::new(hasher, driver, writes, maintenance))
+        Ok(AsyncCache::from_layers(hasher, driver, writes, maintenance))
     }
 }
 
@@ -201,14 +203,31 @@ where
 impl<K, V, S> CacheBuilder<K, V, S> {
     /// Bounds the number of entries. Zero keeps nothing, and still coalesces loads.
     pub fn maximum_size(mut self, entries: u64) -> Self {
-        self.settings.maximum_size = Some(entries);
+        (self.settings.maximum_size, self.parts.capacity) = (Some(entries), None);
         self
     }
 
     /// Bounds the total weight of the entries, as measured by the [`weigher`](Self::weigher).
     pub fn maximum_weight(mut self, weight: u64) -> Self {
-        self.settings.maximum_weight = Some(weight);
+        (self.settings.maximum_weight, self.parts.capacity) = (Some(weight), None);
         self
+    }
+
+    /// The bound as moka names it: [`maximum_weight`](Self::maximum_weight) if the builder gets a
+    /// [`weigher`](Self::weigher), before or after this call, and otherwise [`maximum_size`](Self::maximum_size).
+    pub fn max_capacity(mut self, capacity: u64) -> Self {
+        self.parts.capacity = Some(capacity);
+        self
+    }
+
+    fn final_settings(&self) -> Settings {
+        let mut settings = self.settings.clone();
+        let bound = match self.parts.hooks.weigher {
+            Some(_) => &mut settings.maximum_weight,
+            None => &mut settings.maximum_size,
+        };
+        *bound = self.parts.capacity.or(*bound);
+        settings
     }
 
     /// Weighs each value once, as it is stored. A value heavier than the whole bound is not kept, and
@@ -673,6 +692,25 @@ where
     }
 }
 
+// It is here because a cache is made only by the builder, which the cache's own module cannot import.
+impl<K, V> AsyncCache<K, V>
+where
+    K: Hash + Eq + Clone + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    /// A cache of at most `maximum_size` entries, with no other option. For those, use a [`CacheBuilder`].
+    ///
+    /// ```
+    /// let cache = larder::AsyncCache::new(10_000);
+    /// cache.insert("pi", 3.14);
+    /// ```
+    #[must_use]
+    pub fn new(maximum_size: u64) -> Self {
+        let builder = CacheBuilder::new().maximum_size(maximum_size);
+        builder.build_manual().expect("any size is valid")
+    }
+}
+
 impl<K, V> Default for CacheBuilder<K, V> {
     fn default() -> Self {
         Self::new()
@@ -690,6 +728,7 @@ impl<K, V> From<CacheSpec> for CacheBuilder<K, V> {
                 clock: None,
                 runtime: None,
                 pressure: None,
+                capacity: None,
             },
             hasher: DefaultHashBuilder::default(),
         }
@@ -708,6 +747,7 @@ impl<K, V, S: Clone> Clone for CacheBuilder<K, V, S> {
                 clock: parts.clock.clone(),
                 runtime: parts.runtime.clone(),
                 pressure: parts.pressure.clone(),
+                capacity: parts.capacity,
             },
             hasher: self.hasher.clone(),
         }
@@ -719,7 +759,7 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (parts, hooks) = (&self.parts, &self.parts.hooks);
         let mut builder = f.debug_struct("CacheBuilder");
-        self.settings.show(&mut builder);
+        self.final_settings().show(&mut builder);
         for (option, is_set) in [
             ("weigher", hooks.weigher.is_some()),
             ("miss_cost", hooks.miss_cost.is_some()),

@@ -7,6 +7,7 @@ use std::hash::{BuildHasher, Hash};
 use std::ops::Deref;
 
 use super::manual::{AsyncCache, collect_found};
+use super::selector::EntrySelector;
 use crate::error::Error;
 use crate::flight::{Claim, claim_one};
 use crate::hasher::DefaultHashBuilder;
@@ -111,6 +112,23 @@ where
             },
         };
         wait.await
+    }
+
+    /// Like [`AsyncCache::entry`], but the selector can also [`get`](EntrySelector::get) through the loader.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+    /// let squares = larder::CacheBuilder::new().build(|n: u64| async move { Ok(n * n) })?;
+    /// squares.get(&12).await?;
+    /// assert_eq!(squares.entry(&12).get().await?.origin(), larder::Origin::Hit);
+    /// # Ok(()) }
+    /// ```
+    pub fn entry<'a, Q>(&'a self, key: &'a Q) -> EntrySelector<'a, K, V, Q, true>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
+    {
+        self.select(key)
     }
 
     /// Returns the values for `keys`, leaving out those that the source lacks.

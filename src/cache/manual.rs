@@ -2,35 +2,37 @@
 
 use std::borrow::Borrow;
 use std::collections::HashMap;
-use std::convert::Infallible;
+
 use std::fmt;
-use std::future::poll_fn;
+
 use std::hash::{BuildHasher, Hash};
 use std::pin::pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use equivalent::Equivalent;
 use futures::future::{FutureExt, TryFutureExt};
 
 use super::policy::Policy;
+use super::selector::EntrySelector;
 use crate::error::{BatchWriteError, BoxError, Error, catch};
 use crate::flight::{Claim, claim_one};
 use crate::hasher::DefaultHashBuilder;
 use crate::invalidate;
-use crate::jobs::Job;
+
 use crate::key::{Key, Probe, Value};
 use crate::load::bulk::{self, Outcomes};
-use crate::load::{Driver, init};
+use crate::load::init::infallible;
+use crate::load::{Driver, init, init_all};
 use crate::maintenance::Maintenance;
 use crate::outcome::{Outcome, Reader};
 use crate::scan::Iter;
 use crate::shared_tier::Scope;
 use crate::snapshot::{self, SavedEntry};
 use crate::stats::CacheStats;
-use crate::store::{Condition, Status, Store};
-use crate::update::{self, OpenUpdate, Update};
+use crate::store::{Condition, Store};
+use crate::update::{self, Turns, Update};
 use crate::util::log::log_warning;
-use crate::write::{Change, KeyQueues, Writes};
+use crate::write::{Change, Writes};
 
 /// A cache with no loader of its own, made by [`build_manual`](crate::CacheBuilder::build_manual).
 /// An [`AsyncLoadingCache`](crate::AsyncLoadingCache) has all these methods too.
@@ -55,8 +57,7 @@ struct Layers<K, V, S> {
     store: Arc<Store<K, V>>,
     driver: Arc<Driver<K, V>>,
     writes: Writes<K, V>,
-    /// The order of the updates of each key. It is made by the first.
-    updates: OnceLock<Arc<KeyQueues<K>>>,
+    updates: Turns<K>,
     maintenance: Maintenance,
     /// A pointer, so that `Drop` needs no bounds, which would spread to the public types.
     close: fn(&Store<K, V>),
@@ -74,7 +75,7 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
-    pub(crate) fn new(
+    pub(crate) fn from_layers(
         hasher: S,
         driver: Arc<Driver<K, V>>,
         writes: Writes<K, V>,
@@ -85,10 +86,38 @@ where
             store: driver.store.clone(),
             driver,
             writes,
-            updates: OnceLock::new(),
+            updates: Turns::new(),
             maintenance,
             close: invalidate::close,
         }))
+    }
+
+    /// Selects a key, for a call that needs more than the other methods offer: the value's origin and age,
+    /// a lifetime of its own, a reload if it is unfit, or an update that says what it did.
+    ///
+    /// ```
+    /// use larder::{AsyncCache, Origin};
+    /// use std::time::Duration;
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let tokens = AsyncCache::<String, u32>::new(1000);
+    /// let selected = tokens.entry("alice").expire_after(Duration::from_secs(60));
+    /// assert_eq!(selected.or_init(async { 7 }).await.origin(), Origin::Loaded);
+    /// # }
+    /// ```
+    pub fn entry<'a, Q>(&'a self, key: &'a Q) -> EntrySelector<'a, K, V, Q>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized + 'static,
+    {
+        self.select(key)
+    }
+
+    pub(super) fn select<'a, Q: Hash + ?Sized + 'static, const LOADS: bool>(
+        &'a self,
+        key: &'a Q,
+    ) -> EntrySelector<'a, K, V, Q, LOADS> {
+        EntrySelector::new(&self.0.driver, &self.0.updates, self.probe(key))
     }
 
     /// Returns the value for `key`, loading it with `load` if it is neither cached nor loading.
@@ -331,7 +360,7 @@ where
             Err(probe) => probe,
         };
         let init = pin!(init.map(Ok));
-        infallible(init::get_or_try_init(&self.0.driver, probe, init).await)
+        infallible(init::get_or_try_init(&self.0.driver, &probe, (None, false), init).await).value
     }
 
     /// Like [`get_or_init`](Self::get_or_init), for a load that can fail with any type of error.
@@ -377,7 +406,50 @@ where
             Ok(value) => return Ok(value),
             Err(probe) => probe,
         };
-        init::get_or_try_init(&self.0.driver, probe, pin!(init)).await
+        let init = pin!(init);
+        Ok(
+            init::get_or_try_init(&self.0.driver, &probe, (None, false), init)
+                .await?
+                .value,
+        )
+    }
+
+    /// Like [`get_or_try_init`](Self::get_or_try_init), for many keys. It calls `init` with the keys that
+    /// are neither cached, loading nor in the shared tier, if there are any. It calls it again only for keys
+    /// whose other loader has given up. A key that `init` leaves out is absent, and is left out of the result.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+    /// let (names, table) = (larder::AsyncCache::new(100), &["zero", "one"]);
+    /// let found = names.get_all_or_try_init([1_usize, 5], |missing| async move {
+    ///     Ok::<_, std::io::Error>(missing.into_iter().filter_map(|n| Some((n, *table.get(n)?))))
+    /// });
+    /// assert_eq!(found.await?, [(1, "one")].into());
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Once every key has an outcome, the error of the first that failed. The other keys stay cached.
+    ///
+    /// # Panics
+    ///
+    /// As for [`get_or_init`](Self::get_or_init).
+    ///
+    /// # Cancellation
+    ///
+    /// Dropping the returned future drops `init`. Those who are waiting for its keys take them over.
+    pub fn get_all_or_try_init<E, F, I>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+        init: impl FnMut(Vec<K>) -> F,
+    ) -> impl Future<Output = Result<HashMap<K, V>, Arc<E>>>
+    where
+        E: Send + Sync + 'static,
+        F: Future<Output = Result<I, E>>,
+        I: IntoIterator<Item = (K, V)>,
+    {
+        init_all::get_all_or_try_init(&self.0.driver, Vec::from_iter(keys), init)
     }
 
     /// Like [`get_or_init`](Self::get_or_init), for code that is not async. It needs no runtime, and
@@ -433,10 +505,6 @@ where
     {
         (self.hit(key)).or_else(|probe| init::blocking_get_or_try_init(&self.0.driver, probe, init))
     }
-}
-
-fn infallible<V>(result: Result<V, Arc<Infallible>>) -> V {
-    result.unwrap_or_else(|never| match *never {})
 }
 
 /// # In memory
@@ -512,7 +580,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'static,
     {
-        (self.0.store).peek(&self.probe(key), Status::Live, |value, _| value.clone())
+        (self.0.store).peek(&self.probe(key), |value, _| value.clone())
     }
 
     /// Whether [`peek`](Self::peek) would return a value.
@@ -522,7 +590,7 @@ where
         K: Borrow<Q>,
         Q: Hash + Eq + ?Sized + 'static,
     {
-        (self.0.store.peek(&self.probe(key), Status::Live, |_, _| ())).is_some()
+        (self.0.store.peek(&self.probe(key), |_, _| ())).is_some()
     }
 
     /// Clones of the live entries, in no order. Like [`peek`](Self::peek), it leaves no trace.
@@ -756,7 +824,11 @@ where
     ///
     /// An insert, a write or an invalidation of the key that lands while `change` runs wins, and the
     /// update is then dropped. An update that would have to wait for itself, such as one inside another
-    /// of the same key, runs at once, and wins in the same way.
+    /// of the same key, runs at once, and wins in the same way. To learn which happened, use
+    /// [`entry`](Self::entry).
+    ///
+    /// While `change` runs, the value that it was given is neither evicted nor reported as expired, though
+    /// reads do not see it once it has expired. A `Put` is an update of that value, even then.
     ///
     /// ```
     /// use larder::{BoxError, Update};
@@ -794,34 +866,11 @@ where
         F: Future<Output = Result<Update<V>, E>>,
     {
         let (store, probe) = (&self.0.store, self.probe(&key));
-        let (job, wanted) = (Job::new(), vec![(key.clone(), probe.hash)]);
-        let queues = self.0.updates.get_or_init(Arc::default);
-        // It fails only if waiting would be a deadlock, and the update then runs as part of its caller.
-        let turn = (queues.enqueue(&store.keys, wanted, job.clone(), Job::wait_for)).ok();
-        let job = match &turn {
-            Some((turn, _)) => {
-                turn.wait().await;
-                job
-            }
-            None => Job::current().unwrap_or(job),
-        };
-
-        let (open, old) = OpenUpdate::new(store, &probe);
-        let update = {
-            let mut future = pin!(job.enter(|| change(old)));
-            poll_fn(|cx| job.enter(|| future.as_mut().poll(cx))).await?
-        };
-        let (is_applied, new) = match update {
-            Update::Keep => (false, None),
-            Update::Remove => (open.apply(None), None),
-            Update::Put(value) => (
-                open.apply(Some(store.measure(&key, value.clone()))),
-                Some(value),
-            ),
-        };
-        Ok(match is_applied {
-            true => new,
-            false => store.peek(&probe, Status::Live, |value, _| value.clone()),
+        let updated =
+            update::update((store, &self.0.updates), probe, (None, false), change).await?;
+        Ok(match updated.is_applied() {
+            true => updated.into_value(),
+            false => self.peek(&key),
         })
     }
 }

@@ -6,7 +6,9 @@
 mod loading;
 mod manual;
 mod policy;
+mod selector;
 
 pub use loading::AsyncLoadingCache;
 pub use manual::AsyncCache;
 pub use policy::Policy;
+pub use selector::{EntrySelector, ReloadSelector};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::hasher::DefaultHashBuilder;
 use crate::settings::Settings;
 use crate::spec::CacheSpec;
-use crate::store::{Status, Store};
+use crate::store::Store;
 
 /// A cache's settings and its entries' times, from [`policy`](crate::AsyncCache::policy). Nothing here counts as an
 /// access.
@@ -134,7 +134,7 @@ where
         Q: Hash + Eq + ?Sized + 'static,
     {
         let probe = self.store.keys.probe_with(self.hasher, key);
-        self.store.peek(&probe, Status::Live, |_, times| times)
+        self.store.peek(&probe, |_, times| times)
     }
 }
 

@@ -254,6 +254,19 @@ impl Evictor {
         (weight > 0 && standing.region() != Pinned).then_some(arrival)
     }
 
+    /// Takes an entry out of its queue, to come back with its history and another weight.
+    pub(crate) fn withdraw(&mut self, link: Link, standing: &mut Standing, weight: u64) -> Arrival {
+        self.remove(link, standing, false);
+        let usage = std::mem::replace(standing, Standing::unqueued()).usage;
+        usage.touch(&self.ticks);
+        let cost = (self.appraiser.as_ref()).map_or(1, |it| it.costs.get(link.bucket));
+        Arrival::new(
+            (weight, cost),
+            if weight == 0 { Pinned } else { Main },
+            usage,
+        )
+    }
+
     /// Makes sure that an arrival's queue has room for it. It comes before [`enqueue`](Self::enqueue).
     #[inline(always)]
     pub(crate) fn reserve(&mut self, arrival: &Arrival, residents: &mut dyn Residents) {

@@ -64,12 +64,36 @@ where
         }
     }
 
+    /// Says at once that the source has no such key. A key that is left unanswered counts as absent too,
+    /// but only when the call has ended well.
+    ///
+    /// ```
+    /// # use larder::{AsyncBulkCacheLoader, Batch, BoxError, async_trait};
+    /// struct Halves;
+    ///
+    /// #[async_trait]
+    /// impl AsyncBulkCacheLoader<u32, u32> for Halves {
+    ///     async fn load_all(&self, batch: &Batch<u32, u32>) -> Result<(), BoxError> {
+    ///         for key in batch.keys() {
+    ///             if key % 2 == 0 { batch.complete(*key, key / 2) } else { batch.not_found(key) }
+    ///         }
+    ///         Ok(())
+    ///     }
+    /// }
+    /// ```
+    pub fn not_found(&self, key: &K) {
+        if let Some(ticket) = self.position(key).and_then(|at| self.take_ticket(at)) {
+            ticket.answer(Ok(None));
+        }
+    }
+
     pub(super) fn new(
         store: Arc<Store<K, V>>,
         requests: Vec<Request<K, V>>,
         began: Moment,
+        job: Job,
     ) -> Self {
-        let (count, job) = (requests.len(), Job::new());
+        let count = requests.len();
         let (mut keys, mut old_values) = (Vec::with_capacity(count), Vec::with_capacity(count));
         let mut tickets = Vec::with_capacity(count);
         let mut positions = KeyIndex::with_capacity(count);

@@ -14,7 +14,7 @@ use super::window::{Admission, Departure, Window};
 use crate::error::{BoxError, Error, catch};
 use crate::flight::{Claim, Pending, Request, claim};
 use crate::jobs::{Edge, Job, JobSet, Purpose};
-use crate::key::{Key, KeyHash, KeyIndex, Value};
+use crate::key::{Key, KeyHash, KeyIndex, Probe, Value};
 use crate::outcome::{Outcome, ReadKind, Reader};
 use crate::store::{Moment, Store};
 
@@ -94,7 +94,7 @@ fn attempt<K: Key, V: Value, Fut>(
 where
     Fut: Future<Output = Result<(), BoxError>> + Send + 'static,
 {
-    let batch = Arc::new(Batch::new(store, requests, began));
+    let batch = Arc::new(Batch::new(store, requests, began, Job::new()));
     let future = Box::pin(load(batch.clone()).map_ok(|()| None));
     let membership = calls.map(|calls| calls.insert(&batch.job));
     Attempt {
@@ -236,11 +236,8 @@ impl<K: Key, V: Value> Claims<K, V> {
         let (mut leftovers, mut pending) = (Vec::new(), Vec::with_capacity(keys.len()));
         for (key, hash) in keys.iter().zip(hashes) {
             let probe = store.keys.probe_hashed(key, hash);
-            let hit = || (kind != ReadKind::Refresh).then(|| store.hit(&probe).ok())?;
-            pending.push(match catch(hit) {
-                Ok(Some(value)) => Pending::Ready(Outcome::Found(value)),
-                Err(panic) => Pending::Ready(Outcome::Failed(panic)),
-                Ok(None) => match claim(store, &probe, &reader, &mut bell.is_wanted) {
+            pending.push(
+                match hit_or_claim(store, &probe, &reader, &mut bell.is_wanted) {
                     Claim::Follow(pending) => pending,
                     Claim::Lead(request) => {
                         let request = request.into_owned();
@@ -249,7 +246,7 @@ impl<K: Key, V: Value> Claims<K, V> {
                         pending
                     }
                 },
-            });
+            );
         }
         let leftovers = Some(leftovers).filter(|it| !it.is_empty());
         let calls = leftovers.and_then(|leftovers| load(leftovers, &mut order));
@@ -300,7 +297,23 @@ impl<K: Key, V: Value> Claims<K, V> {
     }
 }
 
-fn distinct<K: Key, V>(store: &Store<K, V>, given: Vec<K>) -> (Vec<K>, Vec<KeyHash>) {
+/// Looks up one key of many. The caller rings the bell for all the reloads that they queue.
+#[inline]
+pub(super) fn hit_or_claim<'a, K: Key, V: Value>(
+    store: &'a Arc<Store<K, V>>,
+    probe: &Probe<'_, K>,
+    reader: &Reader,
+    has_queued: &mut bool,
+) -> Claim<'a, K, V> {
+    let hit = || (reader.kind != ReadKind::Refresh).then(|| store.hit(probe).ok())?;
+    match catch(hit) {
+        Ok(Some(value)) => Claim::Follow(Pending::Ready(Outcome::found(value))),
+        Err(panic) => Claim::Follow(Pending::Ready(Outcome::Failed(panic))),
+        Ok(None) => claim(store, probe, reader, has_queued),
+    }
+}
+
+pub(super) fn distinct<K: Key, V>(store: &Store<K, V>, given: Vec<K>) -> (Vec<K>, Vec<KeyHash>) {
     let count = given.len();
     let (mut keys, mut hashes) = (Vec::with_capacity(count), Vec::with_capacity(count));
     let mut seen = KeyIndex::with_capacity(count);

@@ -25,7 +25,9 @@ use super::call::{Call, Order, drop_loader, leave_caller, poll_loader, within_li
 use super::inquiry::Inquiry;
 use super::loader::{AsyncCacheLoader, Fetch, Sealed};
 use crate::error::{BoxError, Error, ErrorKind, catch};
-use crate::flight::{Answer, BorrowedStore, Claim, Pending, Request, Ticket, Waiter, claim};
+use crate::flight::{
+    Answer, BorrowedStore, Claim, Pending, Request, Ticket, Waiter, claim, step_aside_later,
+};
 use crate::jobs::{Job, Limiter, Purpose};
 use crate::key::{Key, Probe, Value};
 use crate::outcome::{Outcome, Reader};
@@ -194,7 +196,7 @@ impl<K: Key, V: Value> Driver<K, V> {
             Some(Loader::Single(loader)) if self.has_short_cut() => {
                 let work = || Work::for_key(&self.store, key, |key| fetch(loader, key, None));
                 let ready = |outcome| match outcome {
-                    Outcome::Found(value) => Ok(Ok(Some(value))),
+                    Outcome::Found(served) => Ok(Ok(Some(served.value))),
                     other => self.follow(Pending::Ready(other)),
                 };
                 self.short_cut(&mut ticket, work, ready, |pending| self.follow(pending))
@@ -229,7 +231,7 @@ impl<K: Key, V: Value> Driver<K, V> {
 
     /// Loads a key that has just missed, in company if there is a `batch_window`.
     #[inline(never)]
-    fn lead_in_window(self: &Arc<Self>, miss: Request<K, V>) -> Pending<K, V> {
+    pub(crate) fn lead_in_window(self: &Arc<Self>, miss: Request<K, V>) -> Pending<K, V> {
         let Some(Loader::Bulk(loader)) = &self.loader else {
             return self.lead(miss, Purpose::Miss);
         };
@@ -373,7 +375,7 @@ impl<K: Key, V: Value> Driver<K, V> {
     }
 
     /// Runs a load from start to end. For a [`Source::Caller`] it stops where the source would be called,
-    /// and returns the request with the call, which has its permit.
+    /// and returns the requests, which must share one job, with the call, which has its permit.
     ///
     /// If this future is dropped, as by a runtime that shuts down, so are its tickets.
     pub(super) async fn drive(
@@ -381,7 +383,7 @@ impl<K: Key, V: Value> Driver<K, V> {
         requests: Vec<Request<K, V>>,
         source: Source<K, V>,
         order: Order,
-    ) -> Option<(Call, Request<K, V>)> {
+    ) -> Option<(Call, Vec<Request<K, V>>)> {
         // 1. Ask the shared tier. What it cannot answer is left for the source.
         #[cfg(feature = "redis")]
         let (requests, order) = {
@@ -395,15 +397,14 @@ impl<K: Key, V: Value> Driver<K, V> {
             Source::Loader => self.prepare(requests)?,
             Source::Given(prepare) => prepare(requests)?,
             Source::Caller => {
-                let request = requests.into_iter().next()?;
-                let job = request.ticket.job();
-                let mut call = Call::for_order(context, &order, job, 1);
+                let job = requests.first()?.ticket.job();
+                let mut call = Call::for_order(context, &order, job, requests.len());
                 (call.join_queue(context, limiter, (job, order.is_blocking))).ok()?;
                 if let Some(permit) = call.permit() {
-                    permit.on_stall(request.ticket.step_aside_later());
+                    permit.on_stall(step_aside_later(&requests));
                 }
                 call.wait_for_permit().await;
-                return Some((call, request));
+                return Some((call, requests));
             }
         };
         let (job, keys) = (attempt.tickets.job(), attempt.tickets.len());

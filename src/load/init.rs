@@ -6,6 +6,7 @@
 
 use std::any::{Any, TypeId};
 use std::borrow::Borrow;
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -14,20 +15,21 @@ use futures::future::{BoxFuture, Either, select};
 
 use super::call::{Call, Order};
 use super::driver::{Driver, Source};
+use crate::entry::Wishes;
 use crate::error::{Error, ErrorKind};
 use crate::flight::{BorrowedStore, Claim, Pending, Request, claim_one};
 use crate::jobs::{Job, Purpose};
 use crate::key::{Key, Probe, Value};
-use crate::outcome::{InitError, Outcome, ReadKind, Reader};
+use crate::outcome::{InitError, Outcome, ReadKind, Reader, Served, required};
 use crate::runtime::block_on;
 use crate::store::{Store, is_in_sync_listener};
 
 /// The result of an `init`, with the error's type hidden so that it makes no more code.
-type InitResult<V> = Result<V, Arc<dyn Any + Send + Sync>>;
+pub(super) type InitResult<V> = Result<V, Arc<dyn Any + Send + Sync>>;
 
 /// Where a call stands once it has nothing to wait for.
 enum Readiness<'a, K, V> {
-    Done(InitResult<V>),
+    Done(InitResult<Served<V>>),
     Run(Run<'a, K, V>),
 }
 
@@ -55,16 +57,22 @@ enum Soon<'a, T> {
 /// The rest of `get_or_try_init`, after [`Store::hit`].
 pub(crate) async fn get_or_try_init<K, V, Q, E>(
     driver: &Arc<Driver<K, V>>,
-    probe: Probe<'_, K, Q>,
+    probe: &Probe<'_, K, Q>,
+    (wishes, is_retry): (Option<Wishes>, bool),
     mut init: Pin<&mut impl Future<Output = Result<V, E>>>,
-) -> Result<V, Arc<E>>
+) -> Result<Served<V>, Arc<E>>
 where
     K: Key + Borrow<Q>,
     V: Value,
     Q: Eq + ToOwned<Owned = K> + ?Sized,
     E: Send + Sync + 'static,
 {
-    let readiness = match begin(driver, &probe, TypeId::of::<E>(), false) {
+    let reader = || Reader {
+        wishes,
+        retries: is_retry.into(),
+        ..Reader::new(ReadKind::Init(TypeId::of::<E>()))
+    };
+    let readiness = match begin(driver, probe, &reader()) {
         Soon::Now(readiness) => readiness,
         Soon::Later(readiness) => readiness.await,
     };
@@ -91,32 +99,33 @@ where
     Q: Eq + ToOwned<Owned = K> + ?Sized,
     E: Send + Sync + 'static,
 {
-    let mut run = match begin(driver, &probe, TypeId::of::<E>(), true).block() {
-        Readiness::Done(result) => return typed(result),
-        Readiness::Run(run) => run,
+    let reader = Reader {
+        is_blocking: true,
+        ..Reader::new(ReadKind::Init(TypeId::of::<E>()))
     };
-    let result = erased(run.enter(init));
-    typed(run.complete(result).block())
+    let result = match begin(driver, &probe, &reader).block() {
+        Readiness::Done(result) => result,
+        Readiness::Run(mut run) => {
+            let result = erased(run.enter(init));
+            run.complete(result).block()
+        }
+    };
+    Ok(typed(result)?.value)
 }
 
 #[inline(never)]
 fn begin<'a, K, V, Q>(
     driver: &'a Arc<Driver<K, V>>,
     probe: &Probe<'_, K, Q>,
-    error_type: TypeId,
-    is_blocking: bool,
+    reader: &Reader,
 ) -> Soon<'a, Readiness<'a, K, V>>
 where
     K: Key + Borrow<Q>,
     V: Value,
     Q: Eq + ToOwned<Owned = K> + ?Sized,
 {
-    let reader = Reader {
-        is_blocking,
-        ..Reader::new(ReadKind::Init(error_type))
-    };
-    let store = &*driver.store;
-    let claim = match claim_one(&driver.store, probe, &reader) {
+    let (store, is_blocking) = (&*driver.store, reader.is_blocking);
+    let claim = match claim_one(&driver.store, probe, reader) {
         // The short cut: there is no permit to wait for, and no tier to ask.
         Claim::Lead(request)
             if driver.limiter.is_none() && (driver.tier.is_none() || is_blocking) =>
@@ -134,7 +143,7 @@ where
         )),
         claim => claim,
     };
-    Soon::Later(Box::pin(wait_for_turn(driver, claim, reader)))
+    Soon::Later(Box::pin(wait_for_turn(driver, claim, *reader)))
 }
 
 /// Waits until another load has answered the key, or the driver says that the `init` is to run.
@@ -166,8 +175,8 @@ async fn wait_for_turn<'a, K: Key, V: Value>(
         let outcome = match select(answered, pin!(load)).await {
             Either::Left((outcome, _)) => outcome,
             Either::Right((None, answered)) => answered.await,
-            Either::Right((Some((call, request)), _answered)) => {
-                return Run::start(store, call, request.borrowing(store));
+            Either::Right((Some((call, mut requests)), _answered)) => {
+                return Run::start(store, call, requests.remove(0).borrowing(store));
             }
         };
         if reader.accepts(&outcome) {
@@ -211,12 +220,12 @@ impl<'a, K: Key, V: Value> Run<'a, K, V> {
 
     /// Stores the result of the `init`, and gives what its caller is to return.
     #[inline(never)]
-    fn complete(self, result: InitResult<V>) -> Soon<'a, InitResult<V>> {
+    fn complete(self, result: InitResult<V>) -> Soon<'a, InitResult<Served<V>>> {
         let (mut call, store) = (self.call, self.store);
         call.end(&store.context, result.is_err().then_some(ErrorKind::Load));
         drop(call);
         let Duty::Flight(request) = self.duty else {
-            return Soon::Now(result);
+            return Soon::Now(result.map(|value| Served::new(value, None)));
         };
         let (key, mut ticket) = (request.key, request.ticket);
         // If the weigher panics here, the ticket is dropped like that of an `init` that panics.
@@ -232,8 +241,10 @@ impl<'a, K: Key, V: Value> Run<'a, K, V> {
             ticket.answer(answer);
             return Soon::Later(Box::pin(async move {
                 match ended.await {
-                    expired @ Outcome::Fallback(..) => result_of(store, expired),
-                    _ => result,
+                    outcome @ (Outcome::Found(_) | Outcome::Fallback(..)) => {
+                        result_of(store, outcome)
+                    }
+                    _ => result.map(|value| Served::new(value, None)),
                 }
             }));
         }
@@ -242,19 +253,22 @@ impl<'a, K: Key, V: Value> Run<'a, K, V> {
     }
 }
 
-fn is_recursive<V>(outcome: &Outcome<V>) -> bool {
+pub(super) fn is_recursive<V>(outcome: &Outcome<V>) -> bool {
     matches!(outcome, Outcome::Failed(error) if error.kind() == ErrorKind::Recursive)
+}
+
+#[inline]
+fn result_of<K, V>(store: &Store<K, V>, outcome: Outcome<V>) -> InitResult<Served<V>> {
+    required(outcome.counted(&store.context.stats).into_served()).map_err(own_error)
 }
 
 /// The only failure that is not the caller's own is a panic in its `Expiry`, `Eq` or `Clone`, which
 /// was caught to keep the cache whole. It has no error to be returned as, so it goes on from here.
-#[inline]
-fn result_of<K, V>(store: &Store<K, V>, outcome: Outcome<V>) -> InitResult<V> {
-    let result = outcome.counted(&store.context.stats).into_required();
-    result.map_err(|error| match InitError::unwrap(&error) {
+pub(super) fn own_error(error: Error) -> Arc<dyn Any + Send + Sync> {
+    match InitError::unwrap(&error) {
         Some(own) => own.clone(),
         None => std::panic::resume_unwind(Box::new(error.to_string())),
-    })
+    }
 }
 
 impl<T> Soon<'_, T> {
@@ -266,11 +280,15 @@ impl<T> Soon<'_, T> {
     }
 }
 
-fn erased<V, E: Send + Sync + 'static>(result: Result<V, E>) -> InitResult<V> {
+pub(crate) fn infallible<T>(result: Result<T, Arc<Infallible>>) -> T {
+    result.unwrap_or_else(|never| match *never {})
+}
+
+pub(super) fn erased<V, E: Send + Sync + 'static>(result: Result<V, E>) -> InitResult<V> {
     result.map_err(|error| Arc::new(error) as _)
 }
 
-fn typed<V, E: Send + Sync + 'static>(result: InitResult<V>) -> Result<V, Arc<E>> {
+pub(super) fn typed<V, E: Send + Sync + 'static>(result: InitResult<V>) -> Result<V, Arc<E>> {
     let own_type = "only an error of its own type is accepted";
     result.map_err(|error| error.downcast().expect(own_type))
 }

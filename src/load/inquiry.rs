@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use tracing::Span;
 
 use super::call::{Order, within_limits};
-use crate::clock::nanos;
+
 use crate::context::CacheContext;
 use crate::error::{ErrorKind, catch};
 use crate::flight::{Answer, Request, Ticket};
@@ -22,7 +22,7 @@ use crate::jobs::{Limiter, Purpose};
 use crate::key::{Key, Value};
 use crate::shared_tier::{Lease, Question, Reply, Rounds, SharedTier};
 use crate::stats::Counter;
-use crate::store::{Status, Store};
+use crate::store::Store;
 use crate::util::log;
 
 pub(super) struct Inquiry<'a, K, V> {
@@ -47,10 +47,11 @@ impl<'a, K: Key, V: Value> Inquiry<'a, K, V> {
         }
         let questions = Vec::from_iter(requests.iter().map(|request| {
             let probe = || store.keys.probe_hashed(&request.key, request.ticket.hash());
-            let age = || store.peek(&probe(), Status::Live, |_, (age, _)| age);
+            let age = || store.peek(&probe(), |_, (age, _)| age);
             let is_reload = matches!(order.purpose, Purpose::Refresh | Purpose::Reload);
             Question {
                 key: &request.key,
+                wishes: request.ticket.wishes(),
                 local_age: is_reload.then(|| catch(age).ok()?).flatten(),
             }
         }));
@@ -94,7 +95,7 @@ impl<'a, K: Key, V: Value> Inquiry<'a, K, V> {
             match reply {
                 Reply::Answer(answer) => {
                     let measure =
-                        |(value, age)| store.measure(&request.key, value).aged(nanos(age));
+                        |(value, age, life)| store.measure(&request.key, value).copied(age, life);
                     let answer = answer.and_then(|copy| catch(|| copy.map(measure)));
                     request.ticket.answer(answer);
                 }

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | [`driver`] | a miss of one key, the short cut, and the one `async fn` that runs every other load |
 //! | [`call`] | what surrounds one call of a source: its permit, job, span and statistics |
-//! | [`init`] | loads that run in their caller |
+//! | [`init`], [`init_all`] | loads that run in their caller |
 //! | [`bulk`], [`batch`], [`window`] | many keys in one call |
 //! | [`refresh`] | the reloads that stale reads have queued |
 //! | [`loader`], [`mod@blocking`] | the traits that users implement, and their adapters |
@@ -18,6 +18,7 @@ pub(crate) mod bulk;
 mod call;
 mod driver;
 pub(crate) mod init;
+pub(crate) mod init_all;
 #[cfg(feature = "redis")]
 mod inquiry;
 mod loader;

@@ -83,7 +83,7 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
     fn collect_abandoned(&self, scan: &mut Scan) -> bool {
         let cause_of_death = |status| match status {
             Status::Dead(cause) => Some(cause),
-            Status::Live | Status::Lapsed => None,
+            _ => None,
         };
         let has_more = self.store.weak.is_some()
             && sweep_slice(&self.store, scan, &mut |locked, it| {
@@ -149,7 +149,9 @@ fn sweep_slice<K: Key, V: Value>(
         };
         let mut locked = store.lock(hash);
         for bucket in locked.entries().buckets_with(hash) {
-            if let Some(cause) = sentence(&mut locked, bucket) {
+            if locked.entries().details.hold(bucket).is_none()
+                && let Some(cause) = sentence(&mut locked, bucket)
+            {
                 locked.remove(bucket, cause);
             }
         }

@@ -38,7 +38,7 @@ pub(crate) fn take<K: Key, V: Value>(
             };
             SavedState {
                 age: now.saturating_sub(birth.written_at),
-                fixed_left: left(times.fixed.min(birth.deadline(&store.lifetimes))),
+                fixed_left: left(times.fixed_deadline(birth.deadline(&store.lifetimes))),
                 idle_left: left(times.idle),
                 custom_left: left(times.custom),
                 worth,
@@ -77,7 +77,7 @@ pub(crate) fn restore<K: Key, V: Value>(
             fixed: now.saturating_add(saved.fixed_left),
             idle: now.saturating_add(saved.idle_left),
             custom: now.saturating_add(saved.custom_left),
-            refresh: None,
+            ..OwnTimes::NONE
         };
         let (began, worth) = (&began, saved.worth);
         let condition = Condition::Restored(&Restoring {

@@ -9,7 +9,7 @@
 //! a call make progress wakes every poller, so one that leaves strands no work.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry;
+use std::collections::hash_map;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -255,8 +255,8 @@ impl Running {
     /// Starts `call`, or sets it aside if its key has a call running.
     fn start(&mut self, call: ListenerCall) {
         match call.key_hash.map(|hash| self.set_aside.entry(hash)) {
-            Some(Entry::Occupied(later)) => return later.into_mut().push_back(call),
-            Some(Entry::Vacant(key)) => drop(key.insert(VecDeque::new())),
+            Some(hash_map::Entry::Occupied(later)) => return later.into_mut().push_back(call),
+            Some(hash_map::Entry::Vacant(key)) => drop(key.insert(VecDeque::new())),
             None => {}
         }
         self.calls.push(call);
@@ -265,7 +265,9 @@ impl Running {
     /// Gives a finished call's place to the next call for its key. That one is older than any in
     /// the queue, so a key that is removed often cannot starve the others.
     fn start_next_for(&mut self, key_hash: Option<u64>) {
-        if let Some(Entry::Occupied(mut later)) = key_hash.map(|hash| self.set_aside.entry(hash)) {
+        if let Some(hash_map::Entry::Occupied(mut later)) =
+            key_hash.map(|hash| self.set_aside.entry(hash))
+        {
             match later.get_mut().pop_front() {
                 Some(call) => self.calls.push(call),
                 None => drop(later.remove()),

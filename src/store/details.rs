@@ -13,13 +13,13 @@ use crate::clock::{NEVER, Nanos};
 use crate::error::Error;
 use crate::util::column::{Bucket, Column};
 
-/// In the column of refresh times: the cache's settings decide.
+/// In the columns of refresh times and chosen deadlines: the cache's settings decide.
 const BY_SETTINGS: Nanos = 0;
 
 /// The times that are kept for an entry, and not computed from the time of its write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct OwnTimes {
-    /// The end of the life that a restored entry had left.
+    /// The end of the life that a restored entry or a shared copy had left.
     pub fixed: Nanos,
     /// The deadline of `expire_after_access`.
     pub idle: Nanos,
@@ -27,6 +27,8 @@ pub(crate) struct OwnTimes {
     pub custom: Nanos,
     /// The refresh time that the user's `Expiry` chose.
     pub refresh: Option<Nanos>,
+    /// The deadline that a caller chose, in place of those of `expire_after_write` and the `Expiry`.
+    pub chosen: Option<Nanos>,
 }
 
 impl OwnTimes {
@@ -35,11 +37,18 @@ impl OwnTimes {
         idle: NEVER,
         custom: NEVER,
         refresh: None,
+        chosen: None,
     };
 
+    /// The deadline that no read moves, given that of the cache's settings.
     #[inline]
-    pub(crate) fn deadline(&self) -> Nanos {
-        self.fixed.min(self.idle).min(self.custom)
+    pub(crate) fn fixed_deadline(&self, by_settings: Nanos) -> Nanos {
+        self.fixed.min(self.chosen.unwrap_or(by_settings))
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self, by_settings: Nanos) -> Nanos {
+        (self.fixed_deadline(by_settings).min(self.idle)).min(self.custom)
     }
 }
 
@@ -71,12 +80,22 @@ pub(crate) struct Staleness {
     arrival: Option<u64>,
 }
 
-/// The few entries that are stale or failing. A note goes when its entry changes, so there are never
+/// An update's hold on the value that it was given, which keeps that from being evicted or swept.
+#[derive(Clone, Copy)]
+pub(crate) struct Hold {
+    /// The number of the update's flight.
+    pub update: u64,
+    /// The entry's weight, if it has been chosen for eviction. It then weighs nothing until the hold ends.
+    pub waived: u64,
+}
+
+/// The few entries that are stale, failing or being updated. A note goes when its entry changes, so there are never
 /// more of them than entries.
 #[derive(Default)]
 pub(crate) struct Notes {
     pub failures: HashMap<Bucket, Failure>,
     pub stale: HashMap<Bucket, Staleness>,
+    pub holds: HashMap<Bucket, Hold>,
     /// In order of arrival, each with the span of the read that queued it.
     reloads: BTreeMap<u64, (Bucket, Span)>,
     arrivals: u64,
@@ -137,6 +156,8 @@ pub(crate) struct Details {
     /// When each value was last read, or zero. It ranks soft values.
     pub last_reads: Column<0>,
     fixed_deadlines: Column<NEVER>,
+    /// Each is one more than its deadline, as far as that goes.
+    chosen_deadlines: Column<BY_SETTINGS>,
     refresh_times: Column<BY_SETTINGS>,
     /// Zero for a value whose version nobody has asked for.
     versions: Column<0>,
@@ -168,6 +189,10 @@ impl Details {
             idle: self.idle_deadlines.get(bucket),
             custom: self.custom_deadlines.get(bucket),
             refresh: Some(self.refresh_times.get(bucket)).filter(|&time| time != BY_SETTINGS),
+            chosen: match self.chosen_deadlines.get(bucket) {
+                NEVER => Some(NEVER),
+                time => time.checked_sub(1),
+            },
         }
     }
 
@@ -193,6 +218,20 @@ impl Details {
         self.notes.as_ref()?.stale.get(&bucket)
     }
 
+    #[inline]
+    pub(crate) fn hold(&self, bucket: Bucket) -> Option<Hold> {
+        self.notes.as_ref()?.holds.get(&bucket).copied()
+    }
+
+    pub(crate) fn end_hold(&mut self, bucket: Bucket) {
+        if let Some(notes) = &mut self.notes {
+            notes.holds.remove(&bucket);
+            if notes.stale.is_empty() && notes.failures.is_empty() && notes.holds.is_empty() {
+                self.notes = None;
+            }
+        }
+    }
+
     pub(crate) fn notes_mut(&mut self) -> &mut Notes {
         self.is_used = true;
         self.notes.get_or_insert_default()
@@ -210,15 +249,7 @@ impl Details {
 
     /// Sets the details of a value that has just been stored.
     pub(super) fn write(&mut self, bucket: Bucket, times: &OwnTimes, last_read: Nanos, tags: Tags) {
-        self.is_used = true;
-        self.has_own_times |= times.fixed.min(times.custom) != NEVER || times.refresh.is_some();
-        self.fixed_deadlines.set(bucket, times.fixed);
-        self.idle_deadlines.set(bucket, times.idle);
-        let refresh = times.refresh.map(|time| time.max(BY_SETTINGS + 1));
-        (self.refresh_times).set(bucket, refresh.unwrap_or(BY_SETTINGS));
-        if self.sliding.custom {
-            self.custom_deadlines.reserve_and_set(bucket, times.custom);
-        }
+        self.set_times(bucket, times);
         if self.sliding.last_read {
             self.last_reads.reserve_and_set(bucket, last_read);
         }
@@ -230,11 +261,27 @@ impl Details {
         }
     }
 
+    pub(super) fn set_times(&mut self, bucket: Bucket, times: &OwnTimes) {
+        self.is_used = true;
+        self.has_own_times |=
+            times.fixed.min(times.custom) != NEVER || times.refresh.or(times.chosen).is_some();
+        let chosen = times.chosen.map(|time| time.saturating_add(1));
+        (self.chosen_deadlines).set(bucket, chosen.unwrap_or(BY_SETTINGS));
+        self.fixed_deadlines.set(bucket, times.fixed);
+        self.idle_deadlines.set(bucket, times.idle);
+        let refresh = times.refresh.map(|time| time.max(BY_SETTINGS + 1));
+        (self.refresh_times).set(bucket, refresh.unwrap_or(BY_SETTINGS));
+        if self.sliding.custom {
+            self.custom_deadlines.reserve_and_set(bucket, times.custom);
+        }
+    }
+
     /// Clears the details of a value that is leaving, and gives back its tags and its notes.
     pub(super) fn forget(&mut self, bucket: Bucket) -> (Tags, Option<SpentNote>) {
         // A plain value may be next in this bucket, and writes no details. A cache that uses any of the
         // other columns has no plain values.
         self.fixed_deadlines.set(bucket, NEVER);
+        self.chosen_deadlines.set(bucket, BY_SETTINGS);
         self.versions.set(bucket, 0);
         let tags = self.tags.get_mut(bucket as usize).map(std::mem::take);
         let mut spent = None;
@@ -242,9 +289,7 @@ impl Details {
             let (reader, failure) = (notes.cancel_reload(bucket), notes.failures.remove(&bucket));
             spent = (reader.is_some() || failure.is_some()).then_some((reader, failure));
             notes.stale.remove(&bucket);
-            if notes.stale.is_empty() && notes.failures.is_empty() {
-                self.notes = None;
-            }
+            self.end_hold(bucket);
         }
         (tags.unwrap_or_default(), spent)
     }
@@ -281,6 +326,8 @@ impl Details {
         let notes = self.notes_mut();
         let failure = old_notes.failures.remove(&old);
         notes.failures.extend(failure.map(|it| (bucket, it)));
+        let hold = old_notes.holds.remove(&old);
+        notes.holds.extend(hold.map(|it| (bucket, it)));
         if let Some(mut stale) = old_notes.stale.remove(&old) {
             if let Some(arrival) = &mut stale.arrival
                 && let Some((_, reader)) = old_notes.reloads.remove(arrival)

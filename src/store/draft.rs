@@ -115,7 +115,7 @@ pub(super) struct Draft {
     pub removal_time: Nanos,
     pub weight: u64,
     pub cost: u64,
-    /// The key's entry, and the same if that is a value that a read would return.
+    /// The key's entry, and the same if that is a value that a read would return, or that this update holds.
     pub previous: Option<Bucket>,
     pub replaced: Option<Bucket>,
     pub is_write: bool,
@@ -142,6 +142,7 @@ impl Draft {
         let is_unchanged = |since: &Moment| !since.keys.may_have_changed(probe.hash.wide());
         match condition {
             Condition::Always | Condition::Failed(_) => true,
+
             Condition::Loaded(landing) | Condition::Updated(landing) => match landing.phase {
                 Phase::Loading | Phase::Reloading => true,
                 Phase::ReloadingIfKept => self.replaced.is_some(),
@@ -185,9 +186,17 @@ impl Draft {
                 Some(old) if !self.is_write => old.idle,
                 _ => birth.since(now, lifetimes.after_access, lifetimes),
             };
+            let lifetime = annotations.and_then(|it| it.lifetime);
+            times.chosen = lifetime.map(|lifetime| birth.after(lifetime, lifetimes));
+            let copy_life = annotations.and_then(|it| it.copy_life);
+            times.fixed = start.saturating_add(copy_life.unwrap_or(NEVER));
             if let Some(expiry) = rules.expiry {
                 let after = |life: Option<_>| birth.after(life.map_or(NEVER, nanos), lifetimes);
-                times.custom = match old.map(|old| (old.custom, time_until(old.custom, now))) {
+                // A reload does not inherit a deadline that a caller chose.
+                let old = old.filter(|old| old.chosen.is_none() || self.is_write);
+                let old_deadline = old.map(|old| old.chosen.unwrap_or(old.custom));
+                times.custom = match old_deadline.map(|it| (it, time_until(it, now))) {
+                    _ if lifetime.is_some() => NEVER,
                     Some((deadline, left)) => match expiry.expire_after_update(key, value, left) {
                         // A deadline that is carried over was jittered once already.
                         lifetime if lifetime == left => deadline,
@@ -205,7 +214,7 @@ impl Draft {
             let age = rules.expiry.map(|_| now - birth.written_at);
             times = restoring.limit(times, age, birth.deadline(lifetimes));
         }
-        let deadline = birth.deadline(lifetimes).min(times.deadline());
+        let deadline = times.deadline(birth.deadline(lifetimes));
         self.removal_time = match self.worth {
             // It is not restored only to be a fallback.
             Some(_) if deadline <= now => now,

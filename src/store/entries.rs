@@ -15,7 +15,7 @@ use smallvec::SmallVec;
 use super::details::Details;
 
 use super::timers::Timers;
-use crate::clock::Nanos;
+use crate::clock::{NEVER, Nanos};
 use crate::eviction::{Arrival, Evictor, Link, Residents, Standing};
 use crate::expiry::Lifetimes;
 use crate::key::{KeyHash, Probe};
@@ -24,7 +24,7 @@ use crate::util::column::Bucket;
 const IN_USE: &str = "a bucket that is named has an entry";
 
 /// All that a hit needs: 32 bytes, for a key and a value of one word each.
-pub(crate) struct Entry<K, V> {
+pub(crate) struct Record<K, V> {
     pub key: K,
     /// The start of its life. The cache's own lifetimes count from here.
     pub written_at: Nanos,
@@ -58,7 +58,7 @@ impl Kind {
     }
 }
 
-impl<K, V> Entry<K, V> {
+impl<K, V> Record<K, V> {
     /// An entry that is in no queue yet.
     #[inline(always)]
     pub(super) fn new(key: K, value: Option<V>, birth: Birth) -> Self {
@@ -111,7 +111,7 @@ impl<K, V> Entry<K, V> {
     }
 }
 
-impl<K, V> Residents for HashTable<Entry<K, V>> {
+impl<K, V> Residents for HashTable<Record<K, V>> {
     #[inline]
     fn standing(&mut self, bucket: Bucket) -> Option<&mut Standing> {
         Some(self.get_bucket_mut(bucket as usize)?.standing_mut())
@@ -163,7 +163,7 @@ impl Birth {
 /// The fields that a hit reads come first, so that they share a cache line with the segment's lock.
 #[repr(C)]
 pub(crate) struct Entries<K, V> {
-    pub table: HashTable<Entry<K, V>>,
+    pub table: HashTable<Record<K, V>>,
     pub evictor: Evictor,
     pub timers: Timers,
     pub details: Details,
@@ -226,12 +226,12 @@ impl<K, V> Entries<K, V> {
     }
 
     #[inline]
-    pub(crate) fn get(&self, bucket: Bucket) -> Option<&Entry<K, V>> {
+    pub(crate) fn get(&self, bucket: Bucket) -> Option<&Record<K, V>> {
         self.table.get_bucket(bucket as usize)
     }
 
     #[inline]
-    pub(crate) fn at(&self, bucket: Bucket) -> &Entry<K, V> {
+    pub(crate) fn at(&self, bucket: Bucket) -> &Record<K, V> {
         self.get(bucket).expect(IN_USE)
     }
 
@@ -252,12 +252,16 @@ impl<K, V> Entries<K, V> {
     /// When an entry expires if it is not read.
     pub(crate) fn deadline(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
         let by_settings = self.birth(bucket).deadline(lifetimes);
-        by_settings.min(self.details.times(bucket).deadline())
+        self.details.times(bucket).deadline(by_settings)
     }
 
+    /// When an entry is to be swept.
     #[inline(never)]
     pub(crate) fn removal_time(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
-        let deadline = self.deadline(bucket, lifetimes);
+        let deadline = match self.details.hold(bucket) {
+            Some(_) => NEVER,
+            None => self.deadline(bucket, lifetimes),
+        };
         self.birth(bucket).removal_time(deadline, lifetimes)
     }
 
@@ -326,7 +330,7 @@ impl<K, V> Entries<K, V> {
 
     /// Adds an entry whose key has none, to a table that is not full.
     #[inline(always)]
-    pub(super) fn add(&mut self, hash: KeyHash, entry: Entry<K, V>, arrival: Arrival) -> Bucket {
+    pub(super) fn add(&mut self, hash: KeyHash, entry: Record<K, V>, arrival: Arrival) -> Bucket {
         self.evictor.reserve(&arrival, &mut self.table);
         self.negatives += u32::from(entry.value().is_none());
         let (bucket, standing) = insert(&mut self.table, hash, entry);
@@ -346,9 +350,19 @@ impl<K, V> Entries<K, V> {
         std::mem::replace(value, new)
     }
 
+    /// Changes an entry's weight to or from 0, which moves it to another queue.
+    #[cold]
+    pub(super) fn requeue(&mut self, link: Link, weight: u64) {
+        let standing = self.table.standing(link.bucket).expect(IN_USE);
+        let arrival = self.evictor.withdraw(link, standing, weight);
+        self.evictor.reserve(&arrival, &mut self.table);
+        let standing = self.table.standing(link.bucket).expect(IN_USE);
+        self.evictor.enqueue(link, arrival, standing);
+    }
+
     /// Takes an entry out of the table and its queue. Only one that `was_evicted` leaves a ghost.
     #[inline(always)]
-    pub(super) fn remove(&mut self, link: Link, was_evicted: bool) -> Entry<K, V> {
+    pub(super) fn remove(&mut self, link: Link, was_evicted: bool) -> Record<K, V> {
         let entry = self.take(link.bucket);
         self.negatives -= u32::from(entry.value().is_none());
         self.evictor.remove(link, entry.standing(), was_evicted);
@@ -356,7 +370,7 @@ impl<K, V> Entries<K, V> {
     }
 
     #[inline(always)]
-    fn take(&mut self, bucket: Bucket) -> Entry<K, V> {
+    fn take(&mut self, bucket: Bucket) -> Record<K, V> {
         let found = self.table.get_bucket_entry(bucket as usize);
         found.ok().expect(IN_USE).remove().0
     }
@@ -365,9 +379,9 @@ impl<K, V> Entries<K, V> {
 /// Puts an entry in a table that is not full.
 #[inline(always)]
 fn insert<K, V>(
-    table: &mut HashTable<Entry<K, V>>,
+    table: &mut HashTable<Record<K, V>>,
     hash: KeyHash,
-    entry: Entry<K, V>,
+    entry: Record<K, V>,
 ) -> (Bucket, &mut Standing) {
     let never_grows = |_: &_| unreachable!("the table has room");
     let inserted = table.insert_unique(hash.wide(), entry, never_grows);
@@ -410,7 +424,7 @@ mod tests {
     #[test]
     #[cfg(target_pointer_width = "64")]
     fn an_entry_of_two_words_is_half_a_cache_line() {
-        assert_eq!(size_of::<Entry<u64, u64>>(), 32);
-        assert_eq!(size_of::<Entry<u64, std::sync::Arc<u64>>>(), 32);
+        assert_eq!(size_of::<Record<u64, u64>>(), 32);
+        assert_eq!(size_of::<Record<u64, std::sync::Arc<u64>>>(), 32);
     }
 }

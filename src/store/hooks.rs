@@ -1,10 +1,11 @@
 //! The user's code that the store calls, and a value once that code has measured it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::listeners::{AsyncListener, SyncListener};
 use super::tags::Tags;
-use crate::clock::Nanos;
+use crate::clock::{Nanos, nanos};
 use crate::expiry::Expiry;
 use crate::key::Inspect;
 
@@ -82,11 +83,16 @@ pub(crate) struct Loaded<V> {
 }
 
 /// What few values come with. It is boxed, since a [`Loaded`] is moved several times in each miss.
+#[derive(Default)]
 pub(super) struct Annotations {
     pub cost: u64,
     pub tags: Tags,
     /// How long ago the value left its source.
     pub age: Nanos,
+    /// The lifetime that its caller has given it, in place of the cache's.
+    pub lifetime: Option<Nanos>,
+    /// Set for a shared tier's copy, to the age at which it expires whatever the cache's settings.
+    pub copy_life: Option<Nanos>,
 }
 
 impl<V> Loaded<V> {
@@ -106,8 +112,30 @@ impl<V> Loaded<V> {
         self
     }
 
+    /// The same value, as a copy from the shared tier.
+    #[cfg(feature = "redis")]
+    pub(crate) fn copied(mut self, age: Duration, life: Duration) -> Self {
+        self.annotate().copy_life = Some(nanos(life));
+        self.aged(nanos(age))
+    }
+
+    /// Its age, if it is a copy from the shared tier.
+    pub(crate) fn age_as_copy(&self) -> Option<Nanos> {
+        let annotations = self.annotations.as_ref()?;
+        annotations.copy_life.and(Some(annotations.age))
+    }
+
+    pub(crate) fn set_lifetime(&mut self, lifetime: Option<Duration>) {
+        if let Some(lifetime) = lifetime {
+            self.annotate().lifetime = Some(nanos(lifetime));
+        }
+    }
+
     fn annotate(&mut self) -> &mut Annotations {
-        let (cost, tags, age) = (1, Tags::default(), 0);
-        (self.annotations).get_or_insert_with(|| Box::new(Annotations { cost, tags, age }))
+        let plain = || Annotations {
+            cost: 1,
+            ..Annotations::default()
+        };
+        self.annotations.get_or_insert_with(|| Box::new(plain()))
     }
 }

@@ -15,19 +15,21 @@ use smallvec::SmallVec;
 use tracing::Span;
 
 use super::barrier::BarrierGuard;
-use super::details::Failure;
+use super::details::{Failure, Hold, OwnTimes};
 use super::draft::{Condition, Draft, Rules, Stored};
-use super::entries::{Birth, Entries, Entry, Kind};
+use super::entries::{Birth, Entries, Kind, Record};
 use super::hooks::Loaded;
 use super::listeners::{Removal, RemovalCause};
 use super::segments::{Cursor, Segment, WriteGuard};
 use super::timers::sweep_time;
-use super::waiters::Phase;
+use super::waiters::{FlightId, Phase};
 use super::{SCAN_PERIOD, Status, Store};
 use crate::clock::{Horizon, NEVER, Nanos};
+use crate::entry::Stamp;
 use crate::error::catch;
 use crate::eviction::{Arrival, Evictor, Link};
 use crate::key::{Key, KeyHash, Probe, Value};
+use crate::outcome::Served;
 use crate::util::column::Bucket;
 
 /// How long reads leave a stale entry alone once its reload is arranged. The read after that checks
@@ -46,9 +48,9 @@ type KeyFailure<K> = (K, KeyHash, Failure);
 
 /// What a read finds with the segment locked for a change.
 pub(crate) enum Read<V> {
-    Value(V),
+    Value(V, Bucket),
     Absence(Bucket),
-    /// A failure, or a value that is kept only for `stale_if_error`.
+    /// A failure, or a value that has expired.
     Unusable(Bucket),
 }
 
@@ -118,6 +120,17 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         self.store.status(self.entries(), bucket, now)
     }
 
+    pub(crate) fn stamp(&mut self, bucket: Bucket) -> Stamp {
+        let now = self.now();
+        self.store.stamp(self.entries(), bucket, now)
+    }
+
+    #[cold]
+    pub(crate) fn fallback(&mut self, bucket: Bucket) -> Option<Served<V>> {
+        let now = self.now();
+        self.store.fallback(self.entries(), bucket, now)
+    }
+
     pub(crate) fn is_live_value(&mut self, bucket: Bucket) -> bool {
         self.entries().at(bucket).value().is_some() && self.status(bucket) == Status::Live
     }
@@ -176,7 +189,9 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         match (self.status(bucket), self.entries().at(bucket).kind()) {
             (Status::Live, Kind::Value) => {}
             (Status::Live, Kind::Absence) => return Some(Read::Absence(bucket)),
-            (Status::Live | Status::Lapsed, _) => return Some(Read::Unusable(bucket)),
+            (Status::Live | Status::Lapsed | Status::Held, _) => {
+                return Some(Read::Unusable(bucket));
+            }
             (Status::Dead(cause), _) => {
                 let failure = self.remove_dead(bucket, cause)?;
                 self.add_failure(failure);
@@ -197,7 +212,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         if is_hastened {
             self.reschedule(self.entries().link(bucket).hash);
         }
-        Some(Read::Value(value))
+        Some(Read::Value(value, bucket))
     }
 
     /// Whether an entry's key has a flight that a reader could join.
@@ -208,12 +223,24 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     }
 
     /// Sets the timers of the entries with this hash again, after a deadline has come forward.
-    #[cold]
+    #[inline(never)]
     pub(super) fn reschedule(&mut self, hash: KeyHash) {
         for bucket in self.entries().buckets_with(hash) {
             let time = self.entries().removal_time(bucket, &self.store.lifetimes);
             self.schedule(bucket, time);
         }
+    }
+
+    /// Gives a live value a deadline of its own.
+    pub(crate) fn set_time_left(&mut self, bucket: Bucket, left: Nanos) {
+        let times = OwnTimes {
+            chosen: Some(self.now().saturating_add(left)),
+            fixed: NEVER,
+            custom: NEVER,
+            ..self.entries().details.times(bucket)
+        };
+        self.state.entries.details.set_times(bucket, &times);
+        self.reschedule(self.entries().link(bucket).hash);
     }
 
     /// Has the entry checked no later than `time`.
@@ -266,7 +293,12 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
                 self.prefetch_for_admission(hash);
             }
         }
-        let replaced = previous.filter(|&it| self.is_plainly_live(it) || self.is_live_exactly(it));
+        let replaced = previous.filter(|&it| {
+            self.is_plainly_live(it)
+                || self.is_live_exactly(it)
+                || matches!(condition, Condition::Updated(_))
+                    && self.entries().details.hold(it).is_some()
+        });
         let kind = match (&new, condition) {
             (Some(_), _) => Kind::Value,
             (None, Condition::Failed(_)) => Kind::Failure,
@@ -329,9 +361,14 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         (key, new): (&mut Option<K>, &mut Option<Loaded<V>>),
         condition: Condition,
     ) -> Stored {
+        let annotations = new.as_ref().and_then(|new| new.annotations.as_deref());
+        // The time may be coarse, which only the cache's own lifetimes are known to allow.
+        if annotations.is_some_and(|it| it.lifetime.is_some()) {
+            self.time = self.store.now();
+            draft.birth.written_at = self.time;
+        }
         let (store, hash, now) = (self.store, draft.birth.hash, self.time);
         let probe = store.keys.probe_hashed(key.as_ref().expect(HAS_KEY), hash);
-        let annotations = new.as_ref().and_then(|new| new.annotations.as_deref());
         let tags = annotations.map(|it| it.tags.clone()).unwrap_or_default();
         let index = store.tags.as_deref();
 
@@ -493,7 +530,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         if entries.is_full() {
             entries.renew_table();
         }
-        let bucket = entries.add(hash, Entry::new(key, value, draft.birth), arrival);
+        let bucket = entries.add(hash, Record::new(key, value, draft.birth), arrival);
         if is_new_table {
             self.segment.update_hint(&entries.table);
         }
@@ -637,6 +674,45 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         }
     }
 
+    // ---- Holding a value for an update ----
+
+    /// Keeps an entry from being evicted or swept. An update inside another shares the outer one's hold.
+    pub(crate) fn hold(&mut self, bucket: Bucket, update: FlightId) {
+        let (update, notes) = (update.number, self.state.entries.details.notes_mut());
+        (notes.holds.entry(bucket)).or_insert(Hold { update, waived: 0 });
+    }
+
+    #[inline(never)]
+    pub(crate) fn is_held(&self, bucket: Bucket) -> bool {
+        self.entries().details.hold(bucket).is_some()
+    }
+
+    /// Frees a victim's weight, but leaves it in the cache.
+    #[cold]
+    fn waive(&mut self, link: Link, weight: u64) -> u64 {
+        let holds = &mut self.state.entries.details.notes_mut().holds;
+        holds.entry(link.bucket).and_modify(|it| it.waived = weight);
+        self.state.entries.requeue(link, 0);
+        weight
+    }
+
+    /// Ends an update's hold, unless its value has left.
+    pub(crate) fn release(&mut self, update: FlightId) {
+        for bucket in self.entries().buckets_with(update.hash) {
+            let hold = self.entries().details.hold(bucket);
+            let Some(Hold { waived, .. }) = hold.filter(|it| it.update == update.number) else {
+                continue;
+            };
+            let link = self.entries().link(bucket);
+            self.state.entries.details.end_hold(bucket);
+            self.reschedule(link.hash);
+            if waived > 0 && (self.charge(waived) || self.store.budget.overdraw(waived)) {
+                self.state.entries.requeue(link, waived);
+                self.chores().newcomer = Some((link, waived));
+            }
+        }
+    }
+
     // ---- Removing ----
 
     /// Drops a key's entry, and makes sure that nothing that is being loaded for it will be stored.
@@ -664,7 +740,11 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     #[inline(always)]
     fn take_and_report(&mut self, link: Link, mut cause: RemovalCause, was_evicted: bool) -> u64 {
         let weight = self.entries().evictor.weight_of(link.bucket);
-        if self.store.watches_removals {
+        if self.entries().details.notes.is_some() && self.is_held(link.bucket) {
+            if was_evicted {
+                return self.waive(link, weight);
+            }
+        } else if self.store.watches_removals {
             cause = self.status(link.bucket).true_cause(cause);
         }
         let (key, value) = self.unlink(link, was_evicted).into_parts();
@@ -686,9 +766,10 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
             return;
         };
         (block.clone().step_by(2)).for_each(|bucket| self.segment.prefetch_entry(bucket));
+        let details = &self.entries().details;
         let (mut next_due, is_plain) = (
             NEVER,
-            !store.has_extras && !self.entries().details.has_own_times,
+            !store.has_extras && !details.has_own_times && details.notes.is_none(),
         );
         for bucket in block.clone() {
             let removal_time = match self.entries().get(bucket) {
@@ -723,7 +804,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     }
 
     #[inline(always)]
-    fn unlink(&mut self, link: Link, was_evicted: bool) -> Entry<K, V> {
+    fn unlink(&mut self, link: Link, was_evicted: bool) -> Record<K, V> {
         self.forget_details(link);
         let entry = self.state.entries.remove(link, was_evicted);
         if entry.value().is_none() {

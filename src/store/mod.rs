@@ -34,7 +34,7 @@ use self::budget::Budget;
 use self::details::{Details, SlidingTimes};
 pub(crate) use self::details::{Failure, OwnTimes};
 pub(crate) use self::draft::{Condition, Landing, Moment, Restoring, Stored};
-use self::entries::{Body, Entry};
+use self::entries::{Body, Record};
 pub(crate) use self::entries::{Entries, Kind};
 pub(crate) use self::flights::{Flights, Keyed};
 pub(crate) use self::hooks::{Hooks, Loaded};
@@ -56,10 +56,12 @@ pub(crate) use self::weak::OldValue;
 use self::weak::WeakReferences;
 use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::context::CacheContext;
+use crate::entry::{Origin, Stamp};
 use crate::error::catch;
 use crate::eviction::{Evictor, Ranking};
 use crate::expiry::Lifetimes;
-use crate::key::{Key, Keys, Probe, Value};
+use crate::key::{Key, KeyHash, Keys, Probe, Value};
+use crate::outcome::Served;
 use crate::settings::EvictionPolicy;
 use crate::stats::Counter;
 use crate::util::column::Bucket;
@@ -122,6 +124,8 @@ pub(crate) enum Status {
     Live,
     /// Expired, but kept for `stale_if_error`.
     Lapsed,
+    /// Expired, and kept only because an update holds it.
+    Held,
     /// Only waiting to be swept.
     Dead(RemovalCause),
 }
@@ -130,7 +134,7 @@ impl Status {
     /// Why an entry with this status leaves, when it is removed for `cause`.
     pub(crate) fn true_cause(self, cause: RemovalCause) -> RemovalCause {
         match self {
-            Self::Live => cause,
+            Self::Live | Self::Held => cause,
             Self::Lapsed => RemovalCause::Expired,
             Self::Dead(cause) => cause,
         }
@@ -187,8 +191,16 @@ impl<K, V> Store<K, V> {
         );
         let is_abandoned =
             |weak: &WeakReferences<K, V>| weak.is_abandoned(&entry.key, entry.value());
-        if now >= deadline && now >= entries.removal_time(bucket, &self.lifetimes) {
-            Status::Dead(RemovalCause::Expired)
+        if now >= deadline
+            && now
+                >= entries
+                    .birth(bucket)
+                    .removal_time(deadline, &self.lifetimes)
+        {
+            match entries.details.hold(bucket) {
+                Some(_) => Status::Held,
+                None => Status::Dead(RemovalCause::Expired),
+            }
         } else if self.weak.as_ref().is_some_and(is_abandoned) {
             Status::Dead(RemovalCause::Collected)
         } else if now >= deadline {
@@ -196,6 +208,36 @@ impl<K, V> Store<K, V> {
         } else {
             Status::Live
         }
+    }
+
+    /// Describes a value that is being served from memory.
+    #[inline(never)]
+    pub(crate) fn stamp(&self, entries: &Entries<K, V>, bucket: Bucket, now: Nanos) -> Stamp {
+        let deadline = entries.deadline(bucket, &self.lifetimes);
+        let is_stale = entries.details.staleness(bucket).is_some()
+            || now >= entries.refresh_time(bucket, &self.lifetimes);
+        Stamp {
+            origin: if is_stale { Origin::Stale } else { Origin::Hit },
+            is_copy: false,
+            written_at: entries.at(bucket).written_at,
+            deadline,
+        }
+    }
+
+    /// An expired value, if `stale_if_error` lets it stand in for a load.
+    pub(crate) fn fallback(
+        &self,
+        entries: &Entries<K, V>,
+        bucket: Bucket,
+        now: Nanos,
+    ) -> Option<Served<V>>
+    where
+        V: Clone,
+    {
+        let value = entries.at(bucket).value();
+        let value = value.filter(|_| self.status(entries, bucket, now) == Status::Lapsed)?;
+        let (origin, stamp) = (Origin::Expired, self.stamp(entries, bucket, now));
+        Some(Served::new(value.clone(), Some(Stamp { origin, ..stamp })))
     }
 
     /// The value of an entry, if a read would return it.
@@ -266,7 +308,7 @@ impl<K: Key, V: Value> Store<K, V> {
             last_read: settings.soft_values,
         };
         let has_read_hooks = sliding.custom || sliding.last_read || weak.is_some();
-        let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<Entry<K, V>>());
+        let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<Record<K, V>>());
         let capacity = settings.initial_capacity.unwrap_or(0).min(most) as u64;
         let capacity = capacity.min(settings.maximum_size.unwrap_or(u64::MAX)) as usize;
         let evictor = Evictor::new(match settings.eviction_policy {
@@ -319,9 +361,9 @@ impl<K: Key, V: Value> Store<K, V> {
         };
         if !self.has_busy_hits {
             let (state, probe) = (segment.read(), probe.by_value());
-            let is_it = |entry: &Entry<K, V>| probe.matches(&entry.key);
+            let is_it = |entry: &Record<K, V>| probe.matches(&entry.key);
             match state.entries.table.find(probe.hash.wide(), is_it) {
-                Some(Entry {
+                Some(Record {
                     body: Body::Value(value, standing),
                     written_at,
                     ..
@@ -372,7 +414,7 @@ impl<K: Key, V: Value> Store<K, V> {
             entries.evictor.touch(standing);
             return Ok(value.clone());
         }
-        let (value, is_hastened) = self.serve_if_fresh(entries, bucket)?;
+        let (value, is_hastened) = self.serve_if_fresh(entries, bucket, self.now())?;
         drop(state);
         if is_hastened {
             self.lock(probe.hash).reschedule(probe.hash);
@@ -381,8 +423,13 @@ impl<K: Key, V: Value> Store<K, V> {
     }
 
     #[inline(never)]
-    fn serve_if_fresh(&self, entries: &Entries<K, V>, bucket: Bucket) -> Result<(V, bool), NoHit> {
-        let (entry, now) = (entries.at(bucket), self.now());
+    fn serve_if_fresh(
+        &self,
+        entries: &Entries<K, V>,
+        bucket: Bucket,
+        now: Nanos,
+    ) -> Result<(V, bool), NoHit> {
+        let entry = entries.at(bucket);
         let is_plainly_fresh = !(self.has_busy_hits || entries.details.has_own_times)
             && now < entry.written_at.saturating_add(self.fresh_for);
         let is_live = || self.status(entries, bucket, now) == Status::Live;
@@ -404,7 +451,9 @@ impl<K: Key, V: Value> Store<K, V> {
     /// `Expiry` has brought the deadline forward, in which case the caller must set the timer again.
     fn serve(&self, entries: &Entries<K, V>, bucket: Bucket, value: &V, now: Nanos) -> (V, bool) {
         let (entry, details, mut is_hastened) = (entries.at(bucket), &entries.details, false);
-        if let Some(expiry) = &self.hooks.expiry {
+        if let Some(expiry) = &self.hooks.expiry
+            && details.times(bucket).chosen.is_none()
+        {
             let deadline = details.custom_deadlines.get(bucket);
             let remaining = time_until(deadline, now);
             let lifetime = expiry.expire_after_read(&entry.key, value, remaining);
@@ -428,41 +477,65 @@ impl<K: Key, V: Value> Store<K, V> {
     {
         let value = match self.hit(probe) {
             Ok(value) => return Some(value),
-            Err(NoHit::Unsure) => self.get_if_live(probe),
+            Err(NoHit::Unsure) => self.get_if_live(probe).map(|(value, _)| value),
             Err(NoHit::Miss | NoHit::Absence) => None,
         };
-        let counter = value.as_ref().map_or(Counter::Misses, |_| Counter::Hits);
-        self.context.stats.add(counter, 1);
-        if value.is_none() {
-            (self.segments.read(probe.hash).entries.evictor).note_miss(probe.hash);
-        }
+        self.count_look_up(probe.hash, value.is_some());
         value
     }
 
-    #[inline(never)]
-    fn get_if_live<Q: Equivalent<K> + ?Sized>(&self, probe: &Probe<'_, K, Q>) -> Option<V> {
-        let mut bell = self.context.alarm.reload_bell();
-        match self.careful_hit(probe, Horizon::UNKNOWN) {
-            Err(NoHit::Unsure) => match self.lock(probe.hash).read(probe, &mut bell.is_wanted) {
-                Some(Read::Value(value)) => Some(value),
-                _ => None,
-            },
-            found => found.ok(),
+    /// Counts a read that no load follows.
+    pub(crate) fn count_look_up(&self, hash: KeyHash, is_hit: bool) {
+        let counter = if is_hit {
+            Counter::Hits
+        } else {
+            Counter::Misses
+        };
+        self.context.stats.add(counter, 1);
+        if !is_hit {
+            self.segments.read(hash).entries.evictor.note_miss(hash);
         }
     }
 
-    /// Visits the key's value if it has this status, and counts no access. The visitor is also given
+    /// The exact read of a live value, stale or not. It counts nothing.
+    #[inline(never)]
+    pub(crate) fn get_if_live<Q>(&self, probe: &Probe<'_, K, Q>) -> Option<(V, Stamp)>
+    where
+        Q: Equivalent<K> + ?Sized,
+    {
+        let mut bell = self.context.alarm.reload_bell();
+        let state = self.segments.read(probe.hash);
+        let (entries, bucket, now) = (&state.entries, state.entries.find(probe)?, self.now());
+        match self.serve_if_fresh(entries, bucket, now) {
+            Ok((value, is_hastened)) => {
+                let stamp = self.stamp(entries, bucket, now);
+                drop(state);
+                if is_hastened {
+                    self.lock(probe.hash).reschedule(probe.hash);
+                }
+                return Some((value, stamp));
+            }
+            Err(NoHit::Unsure) => drop(state),
+            Err(_) => return None,
+        }
+        let mut locked = self.lock(probe.hash);
+        match locked.read(probe, &mut bell.is_wanted)? {
+            Read::Value(value, bucket) => Some((value, locked.stamp(bucket))),
+            _ => None,
+        }
+    }
+
+    /// Visits the key's live value, and counts no access. The visitor is also given
     /// the value's age, and its time left if it expires.
     pub(crate) fn peek<Q: Equivalent<K> + ?Sized, R>(
         &self,
         probe: &Probe<'_, K, Q>,
-        status: Status,
         visit: impl FnOnce(&V, (Duration, Option<Duration>)) -> R,
     ) -> Option<R> {
         let state = self.segments.read(probe.hash);
         let (entries, bucket) = (&state.entries, state.entries.find(probe)?);
         let (entry, now) = (entries.at(bucket), self.now());
-        let value = (entry.value()).filter(|_| self.status(entries, bucket, now) == status)?;
+        let value = self.live_value(entries, bucket, now)?;
         let age = Duration::from_nanos(now.saturating_sub(entry.written_at));
         let left = time_until(entries.deadline(bucket, &self.lifetimes), now);
         Some(visit(value, (age, left)))

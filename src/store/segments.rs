@@ -22,7 +22,7 @@ use hashbrown::HashTable;
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::barrier::RemovalBarrier;
-use super::entries::{Entries, Entry, rebuild};
+use super::entries::{Entries, Record, rebuild};
 use super::flights::Flights;
 use crate::context::CacheContext;
 use crate::key::KeyHash;
@@ -196,7 +196,7 @@ impl<K, V> Segment<K, V> {
     pub(crate) fn prefetch(&self, hash: KeyHash) {
         let home = hash.wide() as usize & self.hint.mask.load(Relaxed);
         let middle = self.hint.middle.load(Relaxed);
-        let end = middle.wrapping_sub(home * size_of::<Entry<K, V>>());
+        let end = middle.wrapping_sub(home * size_of::<Record<K, V>>());
         prefetch(middle.wrapping_add(home));
         for line in 0..LINES_AHEAD {
             prefetch(end.wrapping_sub(1 + line * CACHE_LINE));
@@ -220,16 +220,16 @@ impl<K, V> Segment<K, V> {
     /// Prefetches a control byte, and both ends of its entry, which may lie across two cache lines.
     #[inline(always)]
     pub(super) fn prefetch_entry(&self, bucket: Bucket) {
-        let offset = (bucket as usize).wrapping_mul(size_of::<Entry<K, V>>());
+        let offset = (bucket as usize).wrapping_mul(size_of::<Record<K, V>>());
         let middle = self.hint.middle.load(Relaxed);
         let end = middle.wrapping_sub(offset);
         prefetch_to_write(middle.wrapping_add(bucket as usize));
         prefetch_to_write(end.wrapping_sub(1));
-        prefetch_to_write(end.wrapping_sub(size_of::<Entry<K, V>>()));
+        prefetch_to_write(end.wrapping_sub(size_of::<Record<K, V>>()));
     }
 
     /// Call it once a new table has its first entry.
-    pub(super) fn update_hint(&self, table: &HashTable<Entry<K, V>>) {
+    pub(super) fn update_hint(&self, table: &HashTable<Record<K, V>>) {
         if let Some(bucket) = table.iter_buckets().next()
             && let Some(entry) = table.get_bucket(bucket)
         {

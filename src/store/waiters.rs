@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::journal::Mark;
 use crate::clock::tokio_now;
+use crate::entry::Wishes;
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::{Job, Wait, Waitlist};
 use crate::key::KeyHash;
@@ -135,6 +136,8 @@ pub(crate) struct Company {
     pub is_second_try: bool,
     /// Set in a cache with tags, for the tags invalidated since the flight began.
     pub tag_mark: Option<Mark>,
+    /// Set if a call of `entry` waits for it. They are those of the caller who leads it.
+    pub wishes: Option<Wishes>,
 }
 
 /// A waiter that may have to run the load itself: because the caller who is running it leaves, or
@@ -201,6 +204,12 @@ impl Flight {
         self.audience.company.get_or_insert_default()
     }
 
+    /// Notes what the caller who has started the flight, or taken it over, asks of it.
+    pub(crate) fn lead(&mut self, reader: &Reader) {
+        let wishes = &mut self.company().wishes;
+        *wishes = reader.wishes.or(wishes.map(|_| Wishes::default()));
+    }
+
     /// Whether a reader of its key would join it, given that it is not detached.
     #[inline]
     pub(crate) fn is_joinable(&self) -> bool {
@@ -243,6 +252,7 @@ impl Flight {
 
         let may_have_to_load = self.runner != Runner::Cache || reader.runs_init();
         let (waitlist, company) = (self.waitlist(settings), self.company());
+        company.wishes = company.wishes.or(reader.wishes.map(|_| Wishes::default()));
         let (_, parcel) = company.joiners.get_or_insert_with(|| {
             let (sender, receiver) = oneshot::channel();
             (sender, unconstrained(receiver).shared())
@@ -426,6 +436,10 @@ impl Seat {
 }
 
 impl Delivery {
+    pub(crate) fn is_for_joiner(&self) -> bool {
+        matches!(self.parcel, Either::Right(_))
+    }
+
     /// It gives `Shutdown` if the flight was dropped with no outcome.
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Parcel, Error>> {
         let parcel = ready!(self.parcel.poll_unpin(cx));

@@ -16,6 +16,7 @@ use super::invalidations::Target;
 use super::search::{Finding, Search};
 use super::state::{LocalCache, Targets, Tier, TierConfig};
 use super::wire::EncodedKey;
+use crate::entry::Wishes;
 use crate::error::{Error, catch};
 use crate::jobs::Purpose;
 use crate::key::{Key, Value};
@@ -59,13 +60,21 @@ struct Describer<K, V> {
 
 impl<K: Key, V: Value> Describer<K, V> {
     /// It runs the user's code, which may panic.
-    fn traits_of(&self, key: &K, value: &V) -> Result<ValueTraits, Error> {
+    fn traits_of(
+        &self,
+        key: &K,
+        value: &V,
+        chosen: Option<Duration>,
+    ) -> Result<ValueTraits, Error> {
         let (expiry, tagger) = (self.hooks.expiry.as_ref(), self.hooks.tagger.as_ref());
         catch(|| {
-            let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
-            let lifetime = own.into_iter().chain(self.expire_after_write).min();
+            let lifetime = chosen.or_else(|| {
+                let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
+                own.into_iter().chain(self.expire_after_write).min()
+            });
             ValueTraits {
                 lifetime: lifetime.unwrap_or(Duration::MAX),
+                is_chosen: chosen.is_some(),
                 tags: tagger.map_or_else(Vec::new, |tagger| tagger(key, value)),
             }
         })
@@ -102,10 +111,15 @@ fn invalidate(tier: &Tier, targets: Targets) -> BoxFuture<'_, Result<(), Error>>
 impl<K: Key + Data, V: Value + Data> SharedTier<K, V> for Adapter<K, V> {
     fn look_up(&self, questions: &[Question<'_, K>], purpose: Purpose) -> Rounds<V> {
         let (mut slots, mut keys) = (Vec::new(), Vec::new());
-        for Question { key, local_age } in questions {
+        for Question {
+            key,
+            local_age,
+            wishes,
+        } in questions
+        {
             let copy = catch(|| (*key).clone()).ok();
             keys.push((copy.as_ref().and_then(encode_key), *local_age));
-            slots.push(copy.map(|key| (key, None)));
+            slots.push(copy.map(|key| (key, *wishes, None)));
         }
         let search = TypedSearch {
             search: Search::new(self.tier.clone(), keys, purpose),
@@ -178,15 +192,20 @@ struct TypedSearch<K, V> {
     describer: Arc<Describer<K, V>>,
     span: Span,
     /// Each key that is still sought, with the value that was last decoded for it.
-    slots: Vec<Option<(K, Option<V>)>>,
+    slots: Vec<Option<(K, Wishes, Option<V>)>>,
 }
 
 impl<K: Key, V: Value + Data> TypedSearch<K, V> {
     async fn next_round(mut self) -> Option<(Vec<(usize, Reply<V>)>, Self)> {
         let (slots, describer) = (&mut self.slots, &self.describer);
         let mut decode_copy = |index: usize, bytes: &[u8]| {
-            let ((key, kept), value) = slots[index].as_mut().zip(decode(bytes))?;
-            Some(describer.traits_of(key, kept.insert(value)))
+            let ((key, wishes, kept), value) = slots[index].as_mut().zip(decode(bytes))?;
+            // With no time to live, only a copy that is loaded from now on will do.
+            let lifetime = wishes
+                .refuses_copy
+                .then_some(Duration::ZERO)
+                .or(wishes.lifetime);
+            Some(describer.traits_of(key, kept.insert(value), lifetime))
         };
         let findings = self.search.next_round(&mut decode_copy).await?;
         let replies = findings.into_iter();
@@ -198,26 +217,32 @@ impl<K: Key, V: Value + Data> TypedSearch<K, V> {
         let slot = self.slots[index].take_if(|_| !matches!(finding, Finding::Busy));
         match (finding, slot) {
             (Finding::Busy, _) => Reply::Busy,
-            (Finding::Copy(age), Some((_, Some(value)))) => Reply::Answer(Ok(Some((value, age)))),
+            (Finding::Copy(age, limit), Some((.., Some(value)))) => {
+                Reply::Answer(Ok(Some((value, age, limit))))
+            }
             (Finding::Absent, _) => Reply::Answer(Ok(None)),
             (Finding::Panicked(panic), _) => Reply::Answer(Err(panic)),
-            (Finding::Load(Some(held)), Some((key, _))) => Reply::Load(Some(self.lease(key, held))),
-            (Finding::Load(_) | Finding::Copy(_), _) => Reply::Load(None),
+            (Finding::Load(Some(held)), Some((key, wishes, _))) => {
+                Reply::Load(Some(self.lease(key, wishes.lifetime, held)))
+            }
+            (Finding::Load(_) | Finding::Copy(..), _) => Reply::Load(None),
         }
     }
 
-    fn lease(&self, key: K, held: HeldLease) -> Lease<V> {
+    fn lease(&self, key: K, lifetime: Option<Duration>, held: HeldLease) -> Lease<V> {
         let describer = self.describer.clone();
         Box::new(move |answer| {
             Box::pin(held.end(match answer {
                 None => Encoded::Withdrawn,
                 Some(Err(_)) => Encoded::Failed,
                 Some(Ok(None)) => Encoded::Absent,
-                Some(Ok(Some(value))) => match (encode(value), describer.traits_of(&key, value)) {
-                    (Some(bytes), Ok(traits)) => Encoded::Value(bytes, traits),
-                    (None, _) => Encoded::Unserializable,
-                    (_, Err(_)) => Encoded::Failed,
-                },
+                Some(Ok(Some(value))) => {
+                    match (encode(value), describer.traits_of(&key, value, lifetime)) {
+                        (Some(bytes), Ok(traits)) => Encoded::Value(bytes, traits),
+                        (None, _) => Encoded::Unserializable,
+                        (_, Err(_)) => Encoded::Failed,
+                    }
+                }
             }))
         })
     }

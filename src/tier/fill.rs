@@ -22,6 +22,8 @@ const RENEWALS: u32 = 3;
 pub(super) struct ValueTraits {
     /// How long it may live after it was loaded.
     pub lifetime: Duration,
+    /// A caller chose that lifetime, so it binds every process.
+    pub is_chosen: bool,
     pub tags: Vec<String>,
 }
 
@@ -159,12 +161,19 @@ impl Leases {
             Encoded::Value(bytes, _) if bytes.len() > config.max_value_size => {
                 unshared("a value is larger than `max_value_size`, so it is not shared")
             }
+            // Redis would round its life up.
+            Encoded::Value(_, traits) if traits.is_chosen && traits.lifetime.as_millis() == 0 => {
+                Fill::Unshared
+            }
             Encoded::Value(bytes, traits) => match marks.of(&traits.tags) {
                 Some(marks) if traits.tags.is_empty() || self.began_after(&marks) => {
                     let (version, digest) = (config.value_version, TagMark::digest(marks));
                     let life = traits.lifetime.min(config.time_to_live);
                     let content = Content::Value { version, bytes };
-                    Fill::Copy(NewCopy::new(&content, holder, digest, life))
+                    Fill::Copy(
+                        NewCopy::new(&content, holder, digest, life)
+                            .with_chosen_life(traits.is_chosen),
+                    )
                 }
                 Some(_) => Fill::Withdrawn,
                 None => Fill::Unshared,

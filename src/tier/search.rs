@@ -57,14 +57,15 @@ struct Candidate {
     sent: Sent,
     header: Vec<u8>,
     age: Duration,
+    limit: Duration,
     tags: Vec<String>,
     digest: u32,
 }
 
 /// What a search has to say of one key.
 pub(super) enum Finding {
-    /// The value that was last decoded for it will do, and has this age.
-    Copy(Duration),
+    /// The value that was last decoded for it will do. It has this age, and must not pass that one.
+    Copy(Duration, Duration),
     Absent,
     Panicked(Error),
     Load(Option<HeldLease>),
@@ -240,7 +241,7 @@ impl Search {
             Content::Value { version, bytes } if version == tier.config.value_version => bytes,
             Content::Absent | Content::Value { .. } => return self.refuse(sought, stored.header()),
         };
-        let ValueTraits { lifetime, tags } = match decode(index, bytes) {
+        let ValueTraits { lifetime, tags, .. } = match decode(index, bytes) {
             Some(Ok(traits)) => traits,
             Some(Err(panic)) => return self.findings.push((index, Finding::Panicked(panic))),
             None => return self.pass_undecodable(sought, stored, is_new),
@@ -257,13 +258,14 @@ impl Search {
         if !(are_tags_known && is_wanted) {
             self.refuse(sought, stored.header());
         } else if tags.is_empty() {
-            self.take(index, Finding::Copy(age));
+            self.take(index, Finding::Copy(age, copy.limit));
         } else {
             self.candidates.push(Candidate {
                 sought,
                 sent: sent.clone(),
                 header: stored.header().to_vec(),
                 age,
+                limit: copy.limit,
                 tags,
                 digest: copy.digest,
             });
@@ -310,7 +312,9 @@ impl Search {
             let (index, age) = (it.sought.index, it.age.saturating_add(began.elapsed()));
             match marks.of(&it.tags).map(TagMark::digest) {
                 _ if it.sent.has_server_changed() => self.sought.push(it.sought),
-                Some(digest) if digest == it.digest => self.take(index, Finding::Copy(age)),
+                Some(digest) if digest == it.digest => {
+                    self.take(index, Finding::Copy(age, it.limit))
+                }
                 Some(_) => self.refuse(it.sought, &it.header),
                 None => self.to_load.push((index, None)),
             }

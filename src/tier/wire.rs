@@ -20,6 +20,10 @@ const VALUE: u8 = b'v';
 const VERSIONED_VALUE: u8 = b'w';
 const ABSENT: u8 = b'n';
 
+/// The top bit of a header's load number says that a caller chose the copy's life, so that no reader may keep
+/// it for longer. Earlier releases only compare that number with others.
+const HAS_CHOSEN_LIFE: u8 = 0x80;
+
 /// The most bytes that a copy has besides its value.
 pub(super) const COPY_OVERHEAD: usize = HEADER + 4;
 
@@ -176,11 +180,16 @@ impl NewCopy {
         bytes.extend([HEADER_VERSION, kind]);
         bytes.extend(holder.cache.to_be_bytes());
         bytes.extend(digest.to_be_bytes());
-        bytes.extend((holder.load as u32).to_be_bytes());
+        bytes.extend((holder.load as u32 & u32::MAX >> 1).to_be_bytes());
         bytes.extend(life.to_be_bytes());
         bytes.extend(version.into_iter().flat_map(u32::to_be_bytes));
         bytes.extend_from_slice(payload);
         Self { bytes, life }
+    }
+
+    pub(super) fn with_chosen_life(mut self, is_chosen: bool) -> Self {
+        self.bytes[14] |= HAS_CHOSEN_LIFE * u8::from(is_chosen);
+        self
     }
 }
 
@@ -196,6 +205,8 @@ pub(super) struct ParsedCopy<'a> {
     /// The time since it was stored, rounded up. It is the life that the copy was given less what
     /// Redis says is left, so no host's clock counts.
     pub age: Duration,
+    /// The age that the value must not pass in any cache.
+    pub limit: Duration,
     /// Stands for the marks that the value's tags had when it was loaded.
     pub digest: u32,
 }
@@ -223,6 +234,10 @@ impl StoredCopy {
         Some(ParsedCopy {
             content,
             age: Duration::from_millis(age.saturating_add(1)),
+            limit: match header[14] & HAS_CHOSEN_LIFE {
+                0 => Duration::MAX,
+                _ => Duration::from_millis(life),
+            },
             digest: u32::from_be_bytes(*header[10..].first_chunk()?),
         })
     }
