@@ -117,12 +117,12 @@ impl Cursor {
 pub(crate) struct State<K, V> {
     pub range: HashRange,
     pub entries: Entries<K, V>,
+    pub barrier: RemovalBarrier,
+    pub flights: Flights<K>,
     /// How many entries this segment counts for in the cache's estimate of its population.
     pub reported_len: usize,
     /// How near it is to its next turn at being trimmed.
     pub turn_credit: f32,
-    pub barrier: RemovalBarrier,
-    pub flights: Flights<K>,
 }
 
 /// A segment's place in the directory.
