@@ -139,6 +139,8 @@ pub(crate) fn drop_if_unfit<K: Key, V: Value, Q: Equivalent<K> + ?Sized>(
         && let Some((mut locked, bucket, version)) = lapsed()
         && version == judged
     {
+        // An update in progress may work from this value, so its result must not be stored.
+        (locked.state.flights).detach_if(probe, &|flight| flight.runner == Runner::Update);
         locked.remove(bucket, RemovalCause::Explicit);
     }
 }
