@@ -25,6 +25,11 @@ impl<K: Key, V: Value> Store<K, V> {
             validate_notes(&state.entries);
             for link in state.entries.evictor.links() {
                 assert!(state.range.contains(link.hash), "{link:?} is out of range");
+                if let Some(hold) = state.entries.details.hold(link.bucket) {
+                    let mut flights = state.flights.with_hash(link.hash);
+                    let is_open = flights.any(|it| it.flight.number == hold.update);
+                    assert!(is_open, "{link:?} is held by an update that has ended");
+                }
                 let own = state.entries.details.tags(link.bucket);
                 tags += own.map_or(0, |tags| tags.len());
             }
@@ -98,6 +103,14 @@ impl<K: Key, V: Value> Store<K, V> {
         (entries.find(&probe)).is_some_and(|bucket| entries.at(bucket).kind() == Kind::Absence)
     }
 
+    /// Whether the key's value was chosen for eviction while an update held it. No listener hears of that.
+    pub(crate) fn has_waived(&self, key: &K) -> bool {
+        let probe = self.keys.probe(key);
+        let entries = &self.segments.read(probe.hash).entries;
+        let hold = entries.find(&probe).and_then(|it| entries.details.hold(it));
+        hold.is_some_and(|hold| hold.waived > 0)
+    }
+
     fn validate_entries(&self, entries: &Entries<K, V>) {
         assert_eq!(entries.evictor.links().count(), entries.len(), "links");
         let negatives = entries.table.iter().filter(|it| it.value().is_none());
@@ -116,7 +129,7 @@ impl<K: Key, V: Value> Store<K, V> {
             assert!(
                 entries.details.has_own_times
                     || self.has_read_hooks
-                    || times.fixed.min(times.custom) == NEVER,
+                    || times.fixed.min(times.custom) == NEVER && times.chosen.is_none(),
                 "{link:?} would be served after it expires"
             );
         }
@@ -131,6 +144,7 @@ fn validate_notes<K, V>(entries: &Entries<K, V>) {
     assert!(notes.failures.keys().all(is_in_use), "a stray failure");
     let holds_value = |&bucket| entries.get(bucket).is_some_and(|it| it.value().is_some());
     assert!(notes.stale.keys().all(holds_value), "a stray stale mark");
+    assert!(notes.holds.keys().all(holds_value), "a stray hold");
     let queued = notes.queued();
     let distinct = BTreeSet::from_iter(queued.iter().copied());
     assert_eq!(distinct.len(), queued.len(), "an entry is queued twice");

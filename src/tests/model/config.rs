@@ -55,7 +55,7 @@ pub(super) struct Loading {
     pub window: Option<Millis>,
     pub timeout: Option<Millis>,
     pub limit: Option<usize>,
-    /// Whether programs call `get_or_try_init`. If not, they call `get_with` in its place.
+    /// Whether programs call `get_or_try_init` and its kin. If not, the cache runs those loads.
     pub inits: bool,
 }
 

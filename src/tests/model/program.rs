@@ -61,6 +61,8 @@ pub(super) enum Change {
 pub(super) enum Behaviour {
     Has(Traits),
     Lacks,
+    /// It lacks the key, and a bulk call says so at once with `not_found`.
+    Denies,
     FailsKey,
     FailsCall,
     Panics,
@@ -71,6 +73,9 @@ pub(super) enum Operation {
     Ask(Request),
     GetIfPresent(Key),
     Insert(Key, Traits),
+    EntryIfPresent(Key),
+    InsertFor(Key, Traits, Millis),
+    SetTimeLeft(Key, Millis),
     Compute(Key, Option<Traits>),
     Invalidate(Key),
     /// Condemns the values whose id is odd, or else even.
@@ -117,7 +122,23 @@ pub(super) enum Request {
     WriteAll(Vec<(Key, Traits)>),
     DeleteAll(Vec<Key>),
     Update(Key, Change),
+    EntryGet(Key, Options),
+    EntryInit(Key, Options),
+    EntryUpdate(Key, Change, Option<Millis>),
+    InitAll(Vec<Key>),
     CleanUp,
+}
+
+/// The options of a read through `entry`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Options {
+    pub lifetime: Option<Millis>,
+    /// Whether `reload_if` is to reject a value whose id is odd.
+    pub rejects_odd: bool,
+}
+
+pub(super) fn is_odd(value: &Value) -> bool {
+    value.id % 2 == 1
 }
 
 /// Multiples of ten, so that times often fall exactly on a deadline.
@@ -150,7 +171,7 @@ fn traits() -> impl Strategy<Value = Traits> {
 fn behaviour() -> impl Strategy<Value = Behaviour> {
     prop_oneof![
         4 => traits().prop_map(Behaviour::Has),
-        2 => Just(Behaviour::Lacks),
+        2 => select(&[Behaviour::Lacks, Behaviour::Denies]),
         2 => Just(Behaviour::FailsKey),
         1 => Just(Behaviour::FailsCall),
         1 => Just(Behaviour::Panics),
@@ -172,6 +193,12 @@ fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
     let key = || 0..keys;
     let some_keys = || vec(key(), 0..=5);
     let entry = || (key(), traits());
+    let options = || {
+        (option::of(lifetime()), any::<bool>()).prop_map(|(lifetime, rejects_odd)| Options {
+            lifetime,
+            rejects_odd,
+        })
+    };
     let step = prop_oneof![6 => (1..=4u64).prop_map(|n| 10 * n), 2 => 1..=9u64, 1 => duration()];
     let progress = prop_oneof![Just(1), Just(usize::from(KEYS))];
     macro_rules! kinds {
@@ -193,6 +220,13 @@ fn kinds(keys: Key) -> Vec<(u32, BoxedStrategy<Operation>)> {
         2: vec(entry(), 0..=4) => |entries| Ask(WriteAll(entries)),
         1: some_keys() => |keys| Ask(DeleteAll(keys)),
         4: (key(), change()) => |(key, change)| Ask(Update(key, change)),
+        4: (key(), options()) => |(key, options)| Ask(EntryGet(key, options)),
+        4: (key(), options()) => |(key, options)| Ask(EntryInit(key, options)),
+        4: (key(), change(), option::of(lifetime())) => |(key, change, life)| Ask(EntryUpdate(key, change, life)),
+        4: some_keys() => |keys| Ask(InitAll(keys)),
+        2: key() => EntryIfPresent,
+        3: (entry(), lifetime()) => |((key, traits), life)| InsertFor(key, traits, life),
+        3: (key(), lifetime()) => |(key, left)| SetTimeLeft(key, left),
         1: Just(CleanUp) => Ask,
         4: key() => GetIfPresent,
         6: entry() => |(key, traits)| Insert(key, traits),

@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures::FutureExt;
+use futures::{FutureExt, TryFutureExt};
 
 use super::config::Cache;
-use super::program::{Change, Key, Request, Value};
-use super::reference::Reader::{Get, GetOnce, Init, Refresh};
-use super::reference::{Claim, Items, Model, Route};
+use super::program::{Change, Key, Millis, Request, Value, is_odd};
+use super::reference::Reader::{Get, GetOnce, Init, InitAll, Refresh};
+use super::reference::{Claim, Items, Model, Report, Route};
 use super::source::{Answer, Source, panic_quietly};
-use crate::{BatchWriteError, Error, ErrorKind, Update};
+use crate::{BatchWriteError, Entry, EntrySelector, Error, ErrorKind, Update};
 
 /// An answer for each key, or for each key that a write failed on.
 pub(super) type Reply = Result<Vec<(Key, Answer)>, ErrorKind>;
@@ -29,17 +30,92 @@ pub(super) fn claim_for(model: &mut Model<'_>, request: &Request, items: Items) 
         Request::Write(..) | Request::Delete(_) | Request::WriteAll(_) | Request::DeleteAll(_) => {
             model.write(items)
         }
-        Request::Update(key, change) => model.update(*key, *change, items[0].1),
+        Request::Update(key, change) => model.update(*key, *change, items[0].1, None),
+        Request::EntryUpdate(key, change, life) => model.update(*key, *change, items[0].1, *life),
+        Request::EntryGet(key, options) => model.select(*key, *options, Get, Route::Single),
+        Request::EntryInit(key, options) => model.select(*key, *options, Init, Route::OwnSingle),
+        Request::InitAll(keys) => model.ask(keys, InitAll, Route::OwnBulk),
         Request::CleanUp => Claim::Nothing,
     }
 }
 
+/// Only a call of `entry` that succeeds has a report.
 pub(super) async fn call(
     cache: Cache,
     source: Arc<Source>,
     request: Request,
     items: Items,
-) -> Reply {
+) -> (Reply, Option<Report>) {
+    let mut report = None;
+    let mut note = |entry: Entry<Value>| {
+        report = Some(Report::of(&entry));
+        entry.into_value()
+    };
+    let (key, answer) = match request {
+        Request::EntryGet(key, options) => {
+            let selector = select(&cache, &key, options.lifetime);
+            let entry = match options.rejects_odd {
+                true => selector.reload_if(is_odd).get().await,
+                false => selector.get().await,
+            };
+            (key, required(entry.map(note)))
+        }
+        Request::EntryInit(key, options) => {
+            let selector = select(&cache, &key, options.lifetime);
+            let init = source.load_required(key, ErrorKind::Shutdown);
+            let entry = match options.rejects_odd {
+                true => selector.reload_if(is_odd).or_try_init(init).left_future(),
+                false => selector.or_try_init(init).right_future(),
+            };
+            (key, in_caller(entry.map_ok(|it| Some(note(it)))).await)
+        }
+        Request::EntryUpdate(key, change, lifetime) => {
+            let choose = |old| choose(&source, (key, old), change, items[0].1);
+            let updated = select(&cache, &key, lifetime).try_update(choose);
+            let updated = in_caller(updated).await.map(|updated| {
+                report = Some(Report::Updated {
+                    is_applied: updated.is_applied(),
+                    previous: updated.previous().copied(),
+                    chosen: updated.into_value(),
+                });
+            });
+            // Its values are all in the report.
+            (key, updated.map(|()| None))
+        }
+        _ => return (call_plainly(cache, source, request, items).await, None),
+    };
+    (Ok(vec![(key, answer)]), report)
+}
+
+fn select<'a>(
+    cache: &'a Cache,
+    key: &'a Key,
+    lifetime: Option<Millis>,
+) -> EntrySelector<'a, Key, Value, Key, true> {
+    match lifetime {
+        Some(lifetime) => (cache.entry(key)).expire_after(Duration::from_millis(lifetime)),
+        None => cache.entry(key),
+    }
+}
+
+/// The closure of an update.
+async fn choose(
+    source: &Source,
+    (key, old): (Key, Option<Value>),
+    change: Change,
+    new: Option<Value>,
+) -> Result<Update<Value>, ()> {
+    source.prepare_update(key, old).await;
+    match change {
+        Change::Keep => Ok(Update::Keep),
+        Change::Put(_) => Ok(Update::Put(new.unwrap())),
+        Change::Remove => Ok(Update::Remove),
+        Change::Fail => Err(()),
+        Change::Panic => panic_quietly(),
+    }
+}
+
+async fn call_plainly(cache: Cache, source: Arc<Source>, request: Request, items: Items) -> Reply {
     let mut entries = items.iter().filter_map(|&(key, value)| Some((key, value?)));
     match request {
         Request::Get(key) => Ok(vec![(key, required(cache.get(&key).await))]),
@@ -53,16 +129,7 @@ pub(super) async fn call(
             Ok(vec![(key, in_caller(value).await)])
         }
         Request::Update(key, change) => {
-            let update = cache.update(key, async |old| {
-                source.prepare_update(key, old).await;
-                match change {
-                    Change::Keep => Ok(Update::Keep),
-                    Change::Put(_) => Ok(Update::Put(entries.next().unwrap().1)),
-                    Change::Remove => Ok(Update::Remove),
-                    Change::Fail => Err(()),
-                    Change::Panic => panic_quietly(),
-                }
-            });
+            let update = cache.update(key, |old| choose(&source, (key, old), change, items[0].1));
             Ok(vec![(key, in_caller(update).await)])
         }
         Request::GetEach(keys) => {
@@ -71,9 +138,14 @@ pub(super) async fn call(
         }
         Request::GetAll(keys) => found(cache.get_all(keys).await),
         Request::GetAllWith(keys) => {
-            let load = |keys| async move { source.load_pairs(keys).await };
+            let load = |keys| async move { source.load_pairs(keys, ErrorKind::TimedOut).await };
             found(cache.get_all_with(keys, load).await)
         }
+        Request::InitAll(keys) => {
+            let init = |keys| source.load_pairs(keys, ErrorKind::Shutdown);
+            found(Ok(in_caller(cache.get_all_or_try_init(keys, init)).await?))
+        }
+        Request::EntryGet(..) | Request::EntryInit(..) | Request::EntryUpdate(..) => unreachable!(),
         Request::Refresh(key) => {
             let answer = cache.refresh(&key).await.map_err(|error| error.kind());
             Ok(vec![(key, answer)])
@@ -92,18 +164,24 @@ pub(super) async fn call(
 
 /// The model's answers, as the method returns them. A map has the first error, or else the values.
 pub(super) fn as_returned(request: &Request, mut answers: Vec<(Key, Answer)>) -> Reply {
-    if let Request::GetAll(_) | Request::GetAllWith(_) | Request::RefreshAll(_) = request {
+    if let Request::GetAll(_)
+    | Request::GetAllWith(_)
+    | Request::RefreshAll(_)
+    | Request::InitAll(_) = request
+    {
         for &(_, answer) in &answers {
             answer?;
         }
         answers.retain(|&(_, answer)| answer != Ok(None));
         answers.sort_by_key(|&(key, _)| key);
+    } else if let Request::EntryUpdate(..) = request {
+        answers[0].1 = answers[0].1.map(|_| None);
     }
     Ok(answers)
 }
 
 /// For the calls that return their caller's own error, and pass a panic on.
-async fn in_caller<E>(call: impl Future<Output = Result<Option<Value>, E>>) -> Answer {
+async fn in_caller<T, E>(call: impl Future<Output = Result<T, E>>) -> Result<T, ErrorKind> {
     let result = AssertUnwindSafe(call).catch_unwind().await;
     result
         .or(Err(ErrorKind::Panicked))?

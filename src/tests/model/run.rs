@@ -9,8 +9,8 @@ use futures::future::{FutureExt, LocalBoxFuture, MaybeDone, maybe_done};
 use futures::poll;
 
 use super::config::{Cache, Config};
-use super::program::{Change, KEYS, Key, Millis, Operation, Request, Traits, Value};
-use super::reference::{Claim, Items, Model, SWEEP_DELAY};
+use super::program::{Change, KEYS, Key, Millis, Operation, Request, Traits, Value, is_odd};
+use super::reference::{Claim, Items, Model, Report, SWEEP_DELAY};
 use super::requests::{Reply, as_returned, call, claim_for};
 use super::source::Source;
 use crate::CacheStats;
@@ -24,7 +24,7 @@ pub(super) enum Oracle {
 
 struct Caller {
     request: Request,
-    reply: MaybeDone<LocalBoxFuture<'static, Reply>>,
+    reply: MaybeDone<LocalBoxFuture<'static, (Reply, Option<Report>)>>,
     claim: Option<Claim>,
 }
 
@@ -56,6 +56,22 @@ pub(super) fn run(config: &Config, program: &[Operation], oracle: Oracle) {
             match *operation {
                 Operation::Ask(Request::Init(key)) if !config.loading.inits => {
                     run.step(&Operation::Ask(Request::GetWith(key))).await;
+                }
+                Operation::Ask(Request::EntryInit(key, options)) if !config.loading.inits => {
+                    run.step(&Operation::Ask(Request::EntryGet(key, options)))
+                        .await;
+                }
+                Operation::Ask(Request::InitAll(ref keys)) => {
+                    // The model does not say what becomes of a load that is offered to a caller who is
+                    // busy with other keys. So a call that would wait for a key asks for that one alone.
+                    let awaited = keys
+                        .iter()
+                        .find(|&&key| run.model(|it| it.would_wait(key)) == Some(true));
+                    let request = match config.loading.inits {
+                        true => Request::InitAll(awaited.map_or(keys.clone(), |&key| vec![key])),
+                        false => Request::GetAllWith(keys.clone()),
+                    };
+                    run.step(&Operation::Ask(request)).await;
                 }
                 _ => run.step(operation).await,
             }
@@ -98,7 +114,27 @@ impl<'a> Run<'a> {
             }
             Operation::Insert(key, traits) => {
                 let value = self.source.new_value(traits);
-                self.inserted(key, value, catch(|| cache.insert(key, value)).is_ok());
+                self.inserted(key, value, None, catch(|| cache.insert(key, value)).is_ok());
+            }
+            Operation::InsertFor(key, traits, lifetime) => {
+                let value = self.source.new_value(traits);
+                let selector = cache
+                    .entry(&key)
+                    .expire_after(Duration::from_millis(lifetime));
+                let is_stored = catch(|| selector.insert(value)).is_ok();
+                self.inserted(key, value, Some(lifetime), is_stored);
+            }
+            Operation::EntryIfPresent(key) => {
+                let entry = cache.entry(&key).get_if_present();
+                let found = entry.map(|entry| (*entry.value(), Report::of(&entry)));
+                self.model(|model| {
+                    let value = model.get_if_present(key);
+                    assert_eq!(found, value.map(|it| (it, model.entries.report_hit(key))));
+                });
+            }
+            Operation::SetTimeLeft(key, left) => {
+                let is_set = cache.entry(&key).set_time_left(Duration::from_millis(left));
+                self.model(|model| assert_eq!(is_set, model.entries.set_time_left(key, left)));
             }
             Operation::Compute(key, traits) => self.compute(key, traits),
             Operation::Invalidate(key) => {
@@ -124,7 +160,6 @@ impl<'a> Run<'a> {
                 self.model(|model| assert_eq!(value, model.remove(key)));
             }
             Operation::RemoveIf(key) => {
-                let is_odd = |value: &Value| value.id % 2 == 1;
                 let value = cache.remove_if(&key, is_odd);
                 self.model(|model| {
                     let passing = model.entries.live_value(key).filter(is_odd);
@@ -159,9 +194,10 @@ impl<'a> Run<'a> {
         }
     }
 
-    fn inserted(&mut self, key: Key, value: Value, is_stored: bool) {
+    fn inserted(&mut self, key: Key, value: Value, lifetime: Option<Millis>, is_stored: bool) {
         self.stored.extend(is_stored.then_some(value.id));
-        self.model(|model| assert_eq!(is_stored, model.insert(key, value), "a panic"));
+        let expected = self.model(|model| model.insert(key, value, lifetime));
+        assert!(expected.is_none_or(|it| it == is_stored), "a panic");
     }
 
     fn compute(&mut self, key: Key, traits: Option<Traits>) {
@@ -175,7 +211,7 @@ impl<'a> Run<'a> {
         self.model(|model| assert_eq!(seen, [model.entries.live_value(key)]));
         assert!(result.as_ref().ok().is_none_or(|&result| result == new));
         match new {
-            Some(value) => self.inserted(key, value, result.is_ok()),
+            Some(value) => self.inserted(key, value, None, result.is_ok()),
             None => drop(self.model(|model| model.invalidate(key))),
         }
     }
@@ -183,11 +219,15 @@ impl<'a> Run<'a> {
     async fn ask(&mut self, request: &Request) {
         let new_entry = |&(key, traits): &(Key, Traits)| (key, Some(self.source.new_value(traits)));
         let items: Items = match *request {
-            Request::Write(key, traits) | Request::Update(key, Change::Put(traits)) => {
+            Request::Write(key, traits)
+            | Request::Update(key, Change::Put(traits))
+            | Request::EntryUpdate(key, Change::Put(traits), _) => {
                 vec![new_entry(&(key, traits))]
             }
             Request::WriteAll(ref entries) => entries.iter().map(new_entry).collect(),
-            Request::Delete(key) | Request::Update(key, _) => vec![(key, None)],
+            Request::Delete(key) | Request::Update(key, _) | Request::EntryUpdate(key, ..) => {
+                vec![(key, None)]
+            }
             Request::DeleteAll(ref keys) => keys.iter().map(|&key| (key, None)).collect(),
             _ => Items::new(),
         };
@@ -238,11 +278,14 @@ impl<'a> Run<'a> {
     /// Each caller must have its reply just when the model does.
     fn check_callers(&mut self) {
         self.callers.retain_mut(|caller| {
-            let reply = std::pin::Pin::new(&mut caller.reply).take_output();
+            let (reply, report) = std::pin::Pin::new(&mut caller.reply).take_output().unzip();
             if let Some((model, claim)) = self.model.as_ref().zip(caller.claim.as_ref()) {
                 let expected = model.reply_to(claim);
                 let expected = expected.map(|answers| as_returned(&caller.request, answers));
                 assert_eq!(reply, expected, "the reply to {:?}", caller.request);
+                if let Some(report) = report.flatten() {
+                    assert_eq!(Some(report), model.report_to(claim), "{:?}", caller.request);
+                }
             }
             reply.is_none()
         });
@@ -256,7 +299,10 @@ impl<'a> Run<'a> {
             let keys = usize::from(KEYS);
             self.step(&Operation::Release { call: 0, keys }).await;
         }
-        self.step(&Operation::Advance(LONGER_THAN_ANY_WINDOW)).await;
+        // A waiter that the first step frees may find a stale value, whose reload waits for a new window.
+        for _ in 0..2 {
+            self.step(&Operation::Advance(LONGER_THAN_ANY_WINDOW)).await;
+        }
         self.step(&Operation::Ask(Request::CleanUp)).await;
         assert!(self.callers.is_empty(), "a caller was left waiting");
         self.cache.validate_at_rest();

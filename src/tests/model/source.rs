@@ -34,6 +34,8 @@ pub(super) enum Event {
     Removed(Key, Value, RemovalCause),
     /// The absences that the cache holds, since no listener hears when one goes.
     Absences(Vec<Key>),
+    /// The held values that have been chosen for eviction, which no listener hears of either.
+    Waived(Vec<Key>),
 }
 
 #[derive(Debug)]
@@ -96,8 +98,11 @@ impl Source {
         self.state().heard_later.push((value, cause));
     }
 
+    /// Logs the changes that no listener hears of.
     pub(super) fn log_absences(&self) {
         if let Some(store) = self.store.get().and_then(Weak::upgrade) {
+            let waived = (0..KEYS).filter(|key| store.has_waived(key));
+            self.log(Event::Waived(waived.collect()));
             let held = (0..KEYS).filter(|key| store.holds_absence(key));
             self.log(Event::Absences(held.collect()));
         }
@@ -162,8 +167,13 @@ impl Source {
     }
 
     /// Answers all the keys at once, as a closure does.
-    pub(super) async fn load_pairs(&self, keys: Vec<Key>) -> Result<Vec<(Key, Value)>, BoxError> {
+    pub(super) async fn load_pairs(
+        &self,
+        keys: Vec<Key>,
+        if_dropped: ErrorKind,
+    ) -> Result<Vec<(Key, Value)>, BoxError> {
         let mut load = self.begin_load(keys.iter().map(|&key| (key, None)).collect());
+        load.end = Err(if_dropped);
         let mut pairs = Vec::new();
         for &key in &keys {
             pairs.extend(load.fetch(key).await?.map(|value| (key, value)));
@@ -196,7 +206,7 @@ impl Source {
         let mut refused = Vec::new();
         for (key, _) in described {
             match self.behaviour(key) {
-                Behaviour::Has(_) | Behaviour::Lacks => {}
+                Behaviour::Has(_) | Behaviour::Lacks | Behaviour::Denies => {}
                 Behaviour::FailsCall if is_batch => {
                     self.log(Event::Written(call.id, Verdict::Unknown(ErrorKind::Write)));
                     items.clear();
@@ -252,7 +262,7 @@ impl Load<'_> {
         let source = self.call.source;
         match source.behaviour(key) {
             Behaviour::Has(traits) => Ok(Some(source.new_value(traits))),
-            Behaviour::Lacks => Ok(None),
+            Behaviour::Lacks | Behaviour::Denies => Ok(None),
             Behaviour::FailsKey | Behaviour::FailsCall => {
                 self.end = Err(ErrorKind::Load);
                 Err("the source failed".into())
@@ -304,6 +314,10 @@ impl AsyncBulkCacheLoader<Key, Value> for Source {
                 Ok(Some(value)) => {
                     load.log_answer(key, Ok(Some(value)));
                     batch.complete(key, value);
+                }
+                Ok(None) if matches!(self.behaviour(key), Behaviour::Denies) => {
+                    load.log_answer(key, Ok(None));
+                    batch.not_found(&key);
                 }
                 Ok(None) => {}
                 Err(error) if matches!(self.behaviour(key), Behaviour::FailsKey) => {

@@ -1,7 +1,9 @@
 //! The model's entries: their lifetimes, their weight, and why each one leaves.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use super::Report;
 use crate::RemovalCause;
 use crate::tests::model::config::{BACKOFF, Config};
 use crate::tests::model::program::{Key, Millis, Quirk, Value};
@@ -23,6 +25,12 @@ pub(crate) struct Entry {
     reload_at: Millis,
     /// The reloads that have failed since a read found it stale.
     failures: Option<u32>,
+    /// A caller chose `write_deadline`, so the `Expiry` has no say.
+    is_chosen: bool,
+    /// It is the value that an open update was given.
+    pub is_held: bool,
+    /// It was chosen for eviction while held, and weighs nothing until it is released.
+    is_waived: bool,
 }
 
 impl Entry {
@@ -34,6 +42,8 @@ impl Entry {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Origin {
     User,
+    /// It builds on the value that it holds, even if that has expired.
+    Update,
     Loader,
 }
 
@@ -64,7 +74,8 @@ impl<'a> Entries<'a> {
     }
 
     pub(crate) fn weight(&self) -> u64 {
-        self.all.values().map(|entry| entry.weight).sum()
+        let charged = self.all.values().filter(|entry| !entry.is_waived);
+        charged.map(|entry| entry.weight).sum()
     }
 
     pub(crate) fn set_maximum(&mut self, maximum: u64) {
@@ -107,9 +118,9 @@ impl<'a> Entries<'a> {
             && value.traits.quirk == Quirk::PanicsWeigher
     }
 
-    pub(crate) fn panics(&self, value: Value) -> bool {
+    pub(crate) fn panics(&self, value: Value, lifetime: Option<Millis>) -> bool {
         let panics_expiry = self.config.time.per_entry && value.traits.quirk == Quirk::PanicsExpiry;
-        panics_expiry || self.panics_weigher(value)
+        panics_expiry && lifetime.is_none() || self.panics_weigher(value)
     }
 
     /// Notes a read of a live value. Returns whether it is due for a reload.
@@ -118,6 +129,7 @@ impl<'a> Entries<'a> {
         entry.idle_deadline = self.after(self.config.time.after_access);
         if let Some(Quirk::LivesAfterRead(lifetime)) = entry.value.map(|value| value.traits.quirk)
             && self.config.time.per_entry
+            && !entry.is_chosen
         {
             entry.own_deadline = self.now + lifetime;
         }
@@ -125,6 +137,62 @@ impl<'a> Entries<'a> {
         entry.failures = entry.failures.or(is_stale.then_some(0));
         self.all.insert(key, entry);
         is_stale
+    }
+
+    /// Describes an entry. With none, it describes a value that was loaded but not kept.
+    pub(crate) fn report(&self, entry: Option<&Entry>, origin: crate::Origin) -> Report {
+        let (written_at, deadline) =
+            entry.map_or((self.now, 0), |it| (it.written_at, it.deadline()));
+        let left = (deadline != NEVER).then(|| deadline.saturating_sub(self.now));
+        let age = Duration::from_millis(self.now - written_at);
+        Report::Read(origin, age, left.map(Duration::from_millis))
+    }
+
+    /// Describes a value that has just been read, which may have ended its life.
+    pub(crate) fn report_hit(&self, key: Key) -> Report {
+        let entry = &self.all[&key];
+        let origin = entry
+            .failures
+            .map_or(crate::Origin::Hit, |_| crate::Origin::Stale);
+        self.report(Some(entry), origin)
+    }
+
+    pub(crate) fn set_time_left(&mut self, key: Key, left: Millis) -> bool {
+        let is_live = self.live_value(key).is_some();
+        if let Some(entry) = self.all.get_mut(&key).filter(|_| is_live) {
+            (entry.write_deadline, entry.own_deadline) = (self.now + left, NEVER);
+            entry.is_chosen = true;
+        }
+        is_live
+    }
+
+    pub(crate) fn is_held(&self, key: Key) -> bool {
+        self.all.get(&key).is_some_and(|entry| entry.is_held)
+    }
+
+    /// Ends the hold on a key's value. Returns false if that no longer fits, and so has to go at once.
+    pub(crate) fn release(&mut self, key: Key) -> bool {
+        let Some(entry) = self.all.get_mut(&key) else {
+            return true;
+        };
+        entry.is_held = false;
+        let fits = entry.weight <= self.maximum;
+        if std::mem::take(&mut entry.is_waived) {
+            self.newcomer = fits.then_some(key);
+            self.has_overflowed |= self.weight() > self.maximum;
+        }
+        fits
+    }
+
+    /// Follows the choice of held values for eviction, each of which must have been due.
+    pub(crate) fn waive(&mut self, waived: &[Key]) {
+        for key in waived {
+            let entry = self.all.get_mut(key).filter(|entry| entry.is_held);
+            let entry = entry.expect("only a held value is waived");
+            let is_due = self.has_overflowed && self.newcomer != Some(*key);
+            assert!(entry.is_waived || is_due, "key {key} lost its weight");
+            entry.is_waived = true;
+        }
     }
 
     pub(crate) fn back_off(&mut self, key: Key) {
@@ -137,8 +205,18 @@ impl<'a> Entries<'a> {
     }
 
     /// Stores a value that does not panic, or with `None` the key's absence.
-    pub(crate) fn store(&mut self, key: Key, value: Option<Value>, origin: Origin) {
-        let entry = self.entry_for(key, value, origin);
+    pub(crate) fn store(
+        &mut self,
+        key: Key,
+        value: Option<Value>,
+        origin: Origin,
+        lifetime: Option<Millis>,
+    ) {
+        let mut entry = self.entry_for(key, value, origin);
+        if let Some(lifetime) = value.and(lifetime) {
+            (entry.write_deadline, entry.own_deadline) = (self.now + lifetime, NEVER);
+            entry.is_chosen = true;
+        }
         let cause = value.map_or(RemovalCause::Explicit, |_| RemovalCause::Replaced);
         self.remove(key, cause);
         let rejection = if self.end_of(&entry) <= self.now {
@@ -165,11 +243,18 @@ impl<'a> Entries<'a> {
             own_deadline: NEVER,
             reload_at: NEVER,
             failures: None,
+            is_chosen: false,
+            is_held: false,
+            is_waived: false,
         };
         let Some(Value { traits, .. }) = value else {
             return entry;
         };
-        let replaced = self.live(key).filter(|old| old.value.is_some());
+        let held = self
+            .all
+            .get(&key)
+            .filter(|old| old.is_held && origin == Origin::Update);
+        let replaced = self.live(key).or(held).filter(|old| old.value.is_some());
         if self.config.size.weighted {
             entry.weight = traits.weight;
         }
@@ -179,15 +264,22 @@ impl<'a> Entries<'a> {
             Some(old) if origin == Origin::Loader => old.idle_deadline,
             _ => self.after(time.after_access),
         };
-        entry.own_deadline = match replaced {
-            Some(old) if traits.quirk == Quirk::InheritsLifetime => old.own_deadline,
+        let inherits = time.per_entry && traits.quirk == Quirk::InheritsLifetime;
+        entry.own_deadline = match replaced.filter(|_| inherits) {
+            Some(old) if !old.is_chosen => old.own_deadline,
+            Some(old) if origin != Origin::Loader => old.write_deadline,
             _ => self.after(traits.lifetime.filter(|_| time.per_entry)),
         };
         entry
     }
 
     pub(crate) fn remove(&mut self, key: Key, cause: RemovalCause) {
-        let cause = self.live(key).map_or(RemovalCause::Expired, |_| cause);
+        let has_expired = self.live(key).is_none() && !self.is_held(key);
+        let cause = if has_expired {
+            RemovalCause::Expired
+        } else {
+            cause
+        };
         let value = self.all.remove(&key).and_then(|entry| entry.value);
         self.unreported.extend(value.map(|v| (key, v, cause)));
     }
@@ -199,7 +291,11 @@ impl<'a> Entries<'a> {
             self.unreported.remove(position);
             return true;
         }
-        let Some(entry) = self.all.get(&key).filter(|e| e.value == Some(value)) else {
+        let Some(entry) = self
+            .all
+            .get(&key)
+            .filter(|e| e.value == Some(value) && !e.is_held)
+        else {
             return false;
         };
         let is_live = self.live(key).is_some();
@@ -235,7 +331,10 @@ impl<'a> Entries<'a> {
         assert!(self.weight() <= self.maximum, "too little was evicted");
         for (key, entry) in &self.all {
             let sweep_at = self.end_of(entry).saturating_add(delay);
-            assert!(self.now < sweep_at, "key {key} was not swept");
+            assert!(
+                self.now < sweep_at || entry.is_held,
+                "key {key} was not swept"
+            );
         }
     }
 }

@@ -30,6 +30,7 @@ impl Model<'_> {
                 Event::Written(call, verdict) => self.written(call, &verdict),
                 Event::UpdateCalled(key, old) => self.update_called(key, old),
                 Event::UpdateEnded(key) => self.steps.push_back(Step::Updated(key)),
+                Event::Waived(keys) => self.entries.waive(&keys),
                 Event::Absences(held) => self.entries.keep_absences(&held),
             }
         }
@@ -111,7 +112,7 @@ impl Model<'_> {
             Step::Updated(key) => self.update_ended(key),
             Step::Written(_, key, None) => self.invalidate(key),
             Step::Written(write, key, Some(value)) => {
-                if !self.insert(key, value) {
+                if !self.insert(key, value, None) {
                     self.not_written(write, key, ErrorKind::Panicked, true);
                 }
             }
@@ -136,9 +137,9 @@ impl Model<'_> {
             && entry.is_none_or(|entry| entry.written_at <= call.time)
             && self.joinable(key).is_none()
             && !self.has_invalidated_tag(key, &value, call.changes)
-            && !self.entries.panics(value)
+            && !self.entries.panics(value, None)
         {
-            self.entries.store(key, Some(value), Origin::Loader);
+            self.entries.store(key, Some(value), Origin::Loader, None);
             self.overtake(key, self.flights.len());
         }
     }

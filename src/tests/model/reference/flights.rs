@@ -1,11 +1,11 @@
 //! The model's flights: which of them count, and what each one's end does.
 
-use super::Model;
 use super::calls::FlightId;
 use super::entries::Origin;
-use super::waiters::WaiterId;
+use super::waiters::{Reader, WaiterId};
+use super::{Model, Report};
 use crate::ErrorKind;
-use crate::tests::model::program::{Key, Value};
+use crate::tests::model::program::{Key, Millis, Value};
 use crate::tests::model::source::Answer;
 
 /// What decides whether a flight or an update is stored.
@@ -32,6 +32,10 @@ pub(super) struct Flight {
     /// In order of arrival.
     pub waiters: Vec<WaiterId>,
     pub outcome: Option<Outcome>,
+    /// The lifetime that its leader chose.
+    pub lifetime: Option<Millis>,
+    /// What its leader is told of the value that it ends with.
+    pub report: Option<Report>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +73,8 @@ impl Model<'_> {
             began: self.changes,
             waiters: Vec::new(),
             outcome: None,
+            lifetime: None,
+            report: None,
         });
         self.flights.len() - 1
     }
@@ -87,13 +93,16 @@ impl Model<'_> {
     }
 
     pub(super) fn land(&mut self, id: FlightId, mut answer: Answer) {
-        if matches!(answer, Ok(Some(value)) if self.entries.panics_weigher(value)) {
-            answer = Err(ErrorKind::Panicked);
-        }
         let Flight {
             key, phase, runner, ..
         } = self.flights[id];
-        if let (Some(runner), Err(ErrorKind::Panicked | ErrorKind::Shutdown)) = (runner, answer) {
+        let mut unwinds = runner;
+        if matches!(answer, Ok(Some(value)) if self.entries.panics_weigher(value)) {
+            answer = Err(ErrorKind::Panicked);
+            // In a batch, that fails only the one key.
+            unwinds = runner.filter(|&it| self.waiters[it].reader != Reader::InitAll);
+        }
+        if let (Some(runner), Err(ErrorKind::Panicked | ErrorKind::Shutdown)) = (unwinds, answer) {
             self.waiters[runner].answer = Some(Err(ErrorKind::Panicked));
             self.flights[id].waiters.retain(|&other| other != runner);
             if phase != Phase::Loading || !self.pass_on(id) {
@@ -112,6 +121,14 @@ impl Model<'_> {
                 fallback: self.entries.fallback(key),
             }
         });
+        let entry = self.entries.all.get(&key);
+        self.flights[id].report = Some(match outcome {
+            Outcome::Failed { .. } => self.entries.report(entry, crate::Origin::Expired),
+            _ => {
+                let stored = entry.filter(|entry| Ok(entry.value) == answer);
+                self.entries.report(stored, crate::Origin::Loaded)
+            }
+        });
         if phase == Phase::Loading && !matches!(answer, Ok(Some(_))) {
             self.start_successor(id, outcome);
         }
@@ -126,7 +143,7 @@ impl Model<'_> {
             },
             value,
         ) = (&self.flights[id], answer?);
-        let (key, phase) = (*key, *phase);
+        let (key, phase, lifetime) = (*key, *phase, self.flights[id].lifetime);
         if let Some(value) = value.filter(|value| self.has_invalidated_tag(key, value, *began)) {
             return Ok(Outcome::Invalidated(value));
         }
@@ -138,13 +155,13 @@ impl Model<'_> {
             Phase::Detached => false,
         };
         if counts {
-            if value.is_some_and(|value| self.entries.panics(value)) {
+            if value.is_some_and(|value| self.entries.panics(value, lifetime)) {
                 return Err(ErrorKind::Panicked);
             }
             if value.is_none() && phase != Phase::Loading {
                 self.note_change(key);
             }
-            self.entries.store(key, value, Origin::Loader);
+            self.entries.store(key, value, Origin::Loader, lifetime);
             self.overtake(key, id);
         }
         Ok(Outcome::Answered(value))

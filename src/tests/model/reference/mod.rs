@@ -9,6 +9,7 @@ mod waiters;
 mod write_order;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
 pub(super) use self::entries::SWEEP_DELAY;
 pub(super) use self::waiters::Reader;
@@ -22,7 +23,7 @@ use self::updates::Updates;
 use self::waiters::{Waiter, WaiterId};
 use self::write_order::WriteOrder;
 use super::config::Config;
-use super::program::{KEYS, Key, Millis, Value, tags_of};
+use super::program::{KEYS, Key, Millis, Options, Value, is_odd, tags_of};
 use super::source::Answer;
 use crate::{CacheStats, RemovalCause};
 
@@ -37,6 +38,24 @@ pub(super) enum Claim {
     Write(usize),
     Update(usize),
     Nothing,
+}
+
+/// What a call of `entry` says, besides its answer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Report {
+    /// The origin, the age and the time left.
+    Read(crate::Origin, Duration, Option<Duration>),
+    Updated {
+        is_applied: bool,
+        previous: Option<Value>,
+        chosen: Option<Value>,
+    },
+}
+
+impl Report {
+    pub(super) fn of(entry: &crate::Entry<Value>) -> Self {
+        Self::Read(entry.origin(), entry.age(), entry.time_left())
+    }
 }
 
 /// How a read's leftover keys reach a loader.
@@ -98,11 +117,15 @@ impl<'a> Model<'a> {
     }
 
     /// Returns whether it was stored, and did not panic.
-    pub(super) fn insert(&mut self, key: Key, value: Value) -> bool {
-        let is_stored = !self.entries.panics(value);
+    pub(super) fn insert(&mut self, key: Key, value: Value, lifetime: Option<Millis>) -> bool {
+        self.put(key, value, Origin::User, lifetime)
+    }
+
+    fn put(&mut self, key: Key, value: Value, origin: Origin, lifetime: Option<Millis>) -> bool {
+        let is_stored = !self.entries.panics(value, lifetime);
         if is_stored {
             self.detach(key);
-            self.entries.store(key, Some(value), Origin::User);
+            self.entries.store(key, Some(value), origin, lifetime);
         }
         is_stored
     }
@@ -165,11 +188,44 @@ impl<'a> Model<'a> {
     }
 
     pub(super) fn ask(&mut self, given: &[Key], reader: Reader, route: Route) -> Claim {
+        self.ask_for(given, reader, route, None)
+    }
+
+    /// A read through `entry`.
+    pub(super) fn select(
+        &mut self,
+        key: Key,
+        options: Options,
+        reader: Reader,
+        route: Route,
+    ) -> Claim {
+        let is_unfit =
+            |value: Option<Value>| options.rejects_odd && value.is_some_and(|it| is_odd(&it));
+        if is_unfit(self.entries.live_value(key)) {
+            self.invalidate(key);
+        } else if is_unfit(self.entries.fallback(key)) {
+            self.updates.change_phase(key, |_| Phase::Detached);
+            self.entries.remove(key, RemovalCause::Explicit);
+        }
+        self.ask_for(&[key], reader, route, options.lifetime)
+    }
+
+    pub(super) fn would_wait(&self, key: Key) -> bool {
+        self.entries.live(key).is_none() && self.joinable(key).is_some()
+    }
+
+    fn ask_for(
+        &mut self,
+        given: &[Key],
+        reader: Reader,
+        route: Route,
+        lifetime: Option<Millis>,
+    ) -> Claim {
         let (first_new, purpose) = (self.flights.len(), reader.purpose());
         let mut waiters = Vec::new();
         for (position, key) in given.iter().enumerate() {
             if !given[..position].contains(key) {
-                waiters.push(self.arrive(*key, reader));
+                waiters.push(self.arrive(*key, reader, lifetime));
             }
         }
         let started: Vec<_> = (first_new..self.flights.len()).collect();
@@ -203,7 +259,7 @@ impl<'a> Model<'a> {
                     flight.waiters.retain(|id| !waiters.contains(id));
                 }
             }
-            Claim::Update(number) => self.updates.cancel(*number),
+            Claim::Update(number) => self.cancel_update(*number),
             Claim::Write(_) | Claim::Nothing => {}
         }
     }
@@ -251,6 +307,14 @@ impl<'a> Model<'a> {
                 let have_ended = calls.iter().all(|&call| self.calls.all[call].has_ended);
                 answers.collect::<Option<_>>().filter(|_| have_ended)
             }
+        }
+    }
+
+    pub(super) fn report_to(&self, claim: &Claim) -> Option<Report> {
+        match claim {
+            Claim::Keys { waiters, .. } => self.waiters[waiters[0]].report,
+            Claim::Update(number) => self.updates.report_to(*number),
+            Claim::Write(_) | Claim::Nothing => None,
         }
     }
 

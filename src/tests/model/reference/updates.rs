@@ -1,9 +1,10 @@
 //! The model's updates: one list, in which an update waits for the earlier ones of its key.
 
+use super::entries::Origin;
 use super::flights::Phase;
-use super::{Claim, Model};
+use super::{Claim, Model, Report};
 use crate::ErrorKind;
-use crate::tests::model::program::{Change, KEYS, Key, Value};
+use crate::tests::model::program::{Change, KEYS, Key, Millis, Value};
 use crate::tests::model::source::Answer;
 
 #[derive(Debug)]
@@ -11,6 +12,10 @@ struct Update {
     key: Key,
     change: Change,
     new: Option<Value>,
+    lifetime: Option<Millis>,
+    /// The value that its closure was given.
+    old: Option<Value>,
+    is_applied: bool,
     /// Set once its closure has been called.
     phase: Option<Phase>,
     /// How many changes the user had made by then.
@@ -34,8 +39,16 @@ impl Updates {
         }
     }
 
-    pub(super) fn cancel(&mut self, number: usize) {
-        self.0[number].answer = Some(Err(ErrorKind::Shutdown));
+    pub(super) fn report_to(&self, number: usize) -> Option<Report> {
+        let update = &self.0[number];
+        update.answer.map(|_| Report::Updated {
+            is_applied: update.is_applied,
+            previous: update.old,
+            chosen: match update.change {
+                Change::Keep => update.old,
+                _ => update.new,
+            },
+        })
     }
 
     pub(super) fn reply_to(&self, number: usize) -> Option<(Key, Answer)> {
@@ -52,11 +65,20 @@ impl Updates {
 
 impl Model<'_> {
     /// `new` is the value of a `Put`.
-    pub(crate) fn update(&mut self, key: Key, change: Change, new: Option<Value>) -> Claim {
+    pub(crate) fn update(
+        &mut self,
+        key: Key,
+        change: Change,
+        new: Option<Value>,
+        lifetime: Option<Millis>,
+    ) -> Claim {
         self.updates.0.push(Update {
             key,
             change,
             new,
+            lifetime,
+            old: None,
+            is_applied: false,
             phase: None,
             began: 0,
             answer: None,
@@ -70,7 +92,18 @@ impl Model<'_> {
         let update = &mut self.updates.0[number];
         assert_eq!(update.phase, None, "an update was called out of turn");
         update.phase = Some(old.map_or(Phase::Loading, |_| Phase::Reloading));
-        update.began = self.changes;
+        (update.began, update.old) = (self.changes, old);
+        if let Some(entry) = old.and(self.entries.all.get_mut(&key)) {
+            entry.is_held = true;
+        }
+    }
+
+    pub(super) fn cancel_update(&mut self, number: usize) {
+        let update = &mut self.updates.0[number];
+        update.answer = Some(Err(ErrorKind::Shutdown));
+        if update.phase.is_some() {
+            self.entries.release(update.key);
+        }
     }
 
     pub(super) fn update_ended(&mut self, key: Key) {
@@ -80,28 +113,32 @@ impl Model<'_> {
             new,
             phase,
             began,
+            lifetime,
             ..
         } = self.updates.0[number];
-        let held = self.entries.live_value(key);
         let counts = match phase.unwrap() {
             Phase::Detached => false,
-            Phase::ReloadingIfKept => held.is_some(),
+            Phase::ReloadingIfKept => self.entries.is_held(key),
             _ => true,
         } && !new.is_some_and(|new| self.has_invalidated_tag(key, &new, began));
-        let answer = match (change, new) {
+        let applied = match (change, new) {
             (Change::Fail, _) => Err(ErrorKind::Load),
             (Change::Panic, _) => Err(ErrorKind::Panicked),
             (_, Some(new)) if self.entries.panics_weigher(new) => Err(ErrorKind::Panicked),
-            (_, Some(new)) if counts => match self.insert(key, new) {
-                true => Ok(Some(new)),
+            (_, Some(new)) if counts => match self.put(key, new, Origin::Update, lifetime) {
+                true => Ok(true),
                 false => Err(ErrorKind::Panicked),
             },
             (Change::Remove, _) if counts => {
                 self.invalidate(key);
-                Ok(None)
+                Ok(true)
             }
-            _ => Ok(held),
+            _ => Ok(false),
         };
-        self.updates.0[number].answer = Some(answer);
+        let fits = self.entries.release(key);
+        let left = self.entries.live_value(key).filter(|_| fits);
+        let update = &mut self.updates.0[number];
+        update.is_applied = applied == Ok(true);
+        update.answer = Some(applied.map(|is_applied| if is_applied { new } else { left }));
     }
 }

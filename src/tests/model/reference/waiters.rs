@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 
 use super::calls::{FlightId, Purpose};
 use super::flights::{Outcome, Phase};
-use super::{Claim, Model};
-use crate::tests::model::program::Key;
+use super::{Claim, Model, Report};
+use crate::Origin;
+use crate::tests::model::program::{Key, Millis};
 use crate::tests::model::source::Answer;
 
 /// A waiter's place in the model's list of them.
@@ -18,9 +19,14 @@ pub(crate) enum Reader {
     GetOnce,
     Refresh,
     Init,
+    InitAll,
 }
 
 impl Reader {
+    fn runs_init(self) -> bool {
+        matches!(self, Self::Init | Self::InitAll)
+    }
+
     pub(super) fn purpose(self) -> Purpose {
         match self {
             Self::Refresh => Purpose::Refresh,
@@ -34,7 +40,9 @@ impl Reader {
 pub(super) struct Waiter {
     pub key: Key,
     pub answer: Option<Answer>,
-    reader: Reader,
+    pub report: Option<Report>,
+    pub reader: Reader,
+    lifetime: Option<Millis>,
     flight: FlightId,
     role: Role,
     /// A tag was invalidated between the start of its first flight and its arrival.
@@ -60,9 +68,11 @@ impl Waiter {
 
     /// `None` if it cannot return this outcome, and has to look its key up again.
     fn answer_from(&self, outcome: Outcome) -> Option<Answer> {
-        let is_init = self.reader == Reader::Init;
+        let is_init = self.reader.runs_init();
         match outcome {
-            Outcome::Answered(value) => (value.is_some() || !is_init).then_some(Ok(value)),
+            Outcome::Answered(value) => {
+                (value.is_some() || self.reader != Reader::Init).then_some(Ok(value))
+            }
             Outcome::Invalidated(value) => (!self.is_late).then_some(Ok(Some(value))),
             Outcome::Failed { fallback, .. }
                 if fallback.is_some() && self.reader != Reader::Refresh =>
@@ -79,11 +89,18 @@ impl Waiter {
 
 impl Model<'_> {
     /// Looks a key up for a new caller, who has to dispatch any flight that this starts.
-    pub(super) fn arrive(&mut self, key: Key, reader: Reader) -> WaiterId {
+    pub(super) fn arrive(
+        &mut self,
+        key: Key,
+        reader: Reader,
+        lifetime: Option<Millis>,
+    ) -> WaiterId {
         let id = self.waiters.len();
         self.waiters.push(Waiter {
             key,
             answer: None,
+            report: None,
+            lifetime,
             reader,
             flight: 0,
             role: Role::Starter,
@@ -92,6 +109,9 @@ impl Model<'_> {
         });
         self.look_up(id);
         let waiter = &self.waiters[id];
+        if waiter.answer.is_none() && waiter.role == Role::Starter {
+            self.flights[waiter.flight].lifetime = lifetime;
+        }
         if reader != Reader::Refresh {
             self.stats.hits += u64::from(waiter.answer.is_some());
             self.stats.misses += u64::from(waiter.answer.is_none());
@@ -121,18 +141,25 @@ impl Model<'_> {
         let flight = &mut self.flights[waiter.flight];
         if let Some(outcome) = flight.outcome {
             waiter.answer = waiter.answer_from(outcome);
+            waiter.report = flight.report;
+            if let Some(Report::Read(origin @ Origin::Loaded, ..)) = &mut waiter.report
+                && waiter.role != Role::Starter
+            {
+                *origin = Origin::Joined;
+            }
             if waiter.answer.is_none() {
                 waiter.retries += 1;
                 self.look_up(id);
             }
         } else {
             (waiter.role, waiter.is_late) = (Role::Starter, false);
-            flight.runner = (waiter.reader == Reader::Init).then_some(id);
+            flight.runner = waiter.reader.runs_init().then_some(id);
             flight.began = self.changes;
         }
         let waiter = &self.waiters[id];
         if waiter.answer.is_none() && waiter.role == Role::Starter {
             let (flight, purpose) = (waiter.flight, waiter.reader.purpose());
+            self.flights[flight].lifetime = waiter.lifetime;
             self.dispatch(&[flight], 1, purpose, self.entries.now);
         }
         true
@@ -182,11 +209,13 @@ impl Model<'_> {
             retries,
             ..
         } = self.waiters[id];
-        let (old, is_init) = (self.entries.live_value(key), reader == Reader::Init);
-        let finds_absence = self.entries.live(key).is_some() && !is_init;
+        let (old, is_init) = (self.entries.live_value(key), reader.runs_init());
+        let finds_absence = self.entries.live(key).is_some() && reader != Reader::Init;
         if reader != Reader::Refresh && (old.is_some() || finds_absence) {
             self.waiters[id].answer = Some(Ok(old));
-            return self.access(key);
+            self.access(key);
+            self.waiters[id].report = Some(self.entries.report_hit(key));
+            return;
         }
 
         let mut is_late = false;
