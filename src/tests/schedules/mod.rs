@@ -31,6 +31,7 @@ mod rig;
 mod background;
 mod batches;
 mod changes;
+mod entries;
 mod inits;
 mod loads;
 mod refreshes;
