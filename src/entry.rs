@@ -65,6 +65,7 @@ impl<V> Entry<V> {
 
     /// Where it came from.
     #[must_use]
+    #[doc(alias("is_fresh"))]
     pub fn origin(&self) -> Origin {
         self.origin
     }

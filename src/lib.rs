@@ -82,6 +82,8 @@
 
 // The layers, from the top down. A module imports only from the groups below its own. In the last
 // group one may also use another, but never both ways.
+mod moka_names;
+
 mod builder;
 
 mod cache;

@@ -254,3 +254,26 @@ async fn a_hit_allocates_nothing_and_a_ready_miss_only_its_loaders_future() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_hit_through_entry_allocates_nothing() {
+    for builder in [
+        with_ttl(),
+        with_ttl().expire_after(|_: &_, _: &_| Some(HOUR)),
+    ] {
+        let cache = builder.build(|key: u64| async move { Ok(key) }).unwrap();
+        cache.entry(&1).expire_after(HOUR).insert(1);
+        let hits = || {
+            assert!(cache.entry(&1).get_if_present().is_some());
+            assert!(cache.entry(&1).get().now_or_never().is_some());
+            assert!(
+                cache
+                    .entry(&1)
+                    .or_init(async { 2 })
+                    .now_or_never()
+                    .is_some()
+            );
+        };
+        assert_eq!(allocation_counter::measure(hits).count_total, 0);
+    }
+}

@@ -16,7 +16,7 @@ Usage: cargo run --release --example service -- [TRACE] [--serve]
   -h, --help  Print this.
 
 Routes:
-  GET    /products/ID      The product's name, or 404.
+  GET    /products/ID      The product's name with Cache-Status and Age, or 404.
   PUT    /products/ID      Stores the body, of 1 to 200 characters, as its name.
   DELETE /products/ID      Deletes it, if it exists.
   GET    /batch/ID,ID,...  The names of those that exist, as JSON.

@@ -5,7 +5,7 @@ use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use larder::ErrorKind;
+use larder::{Entry, ErrorKind, Origin};
 use rusqlite::ErrorCode;
 use serde_json::json;
 
@@ -19,9 +19,27 @@ pub fn router(catalogue: Catalogue) -> Router {
         .with_state(catalogue)
 }
 
-async fn read(catalogue: State<Catalogue>, id: Path<String>) -> Result<String, Refusal> {
-    let name = catalogue.get(&parse_id(&id)?).await?;
-    Ok(name + "\n")
+async fn read(catalogue: State<Catalogue>, id: Path<String>) -> Result<Response, Refusal> {
+    let name = catalogue.entry(&parse_id(&id)?).get().await?;
+    let headers = [
+        ("cache-status", cache_status(&name)),
+        ("age", name.age().as_secs().to_string()),
+    ];
+    Ok((headers, name.into_value() + "\n").into_response())
+}
+
+/// The header of RFC 9211.
+fn cache_status(entry: &Entry<String>) -> String {
+    let status = match entry.origin() {
+        Origin::Loaded => "fwd=uri-miss",
+        Origin::Joined => "fwd=uri-miss; collapsed",
+        Origin::Expired => "fwd=stale",
+        _ => "hit",
+    };
+    match entry.time_left() {
+        Some(left) => format!("products; {status}; ttl={}", left.as_secs()),
+        None => format!("products; {status}"),
+    }
 }
 
 async fn read_many(catalogue: State<Catalogue>, ids: Path<String>) -> Result<Response, Refusal> {

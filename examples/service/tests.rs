@@ -53,6 +53,19 @@ async fn a_replay_of_any_ids_is_answered_with_few_queries() {
 }
 
 #[tokio::test]
+async fn a_read_says_whether_it_hit_and_how_old_the_answer_is() {
+    let service = Service::with_products([7]).await;
+    let client = Client::builder().no_proxy().build().unwrap();
+    for expected in ["products; fwd=uri-miss; ttl=", "products; hit; ttl="] {
+        let url = format!("http://{}/products/7", service.server.address());
+        let response = client.get(url).send().await.unwrap();
+        let header = |name| response.headers()[name].to_str().unwrap();
+        assert!(header("cache-status").starts_with(expected));
+        assert!(header("age").parse::<u64>().unwrap() < 60);
+    }
+}
+
+#[tokio::test]
 async fn a_replay_counts_wrong_and_missing_answers() {
     let service = Service::with_products([1, 2]).await;
     service.database.upsert(2, "other".into()).await.unwrap();

@@ -307,6 +307,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// Hashes keys with `hasher` in place of [`DefaultHashBuilder`].
+    #[doc(alias("build_with_hasher"))]
     pub fn hasher<H>(self, hasher: H) -> CacheBuilder<K, V, H>
     where
         H: BuildHasher + Clone + Send + Sync + 'static,
@@ -532,6 +533,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///     .build_manual()?;
     /// # Ok::<(), larder::ConfigError>(())
     /// ```
+    #[doc(alias("eviction_listener"))]
     pub fn removal_listener(
         mut self,
         listener: impl Fn(K, V, RemovalCause) + Send + Sync + 'static,
@@ -553,6 +555,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///     .build_manual()?;
     /// # Ok::<(), larder::ConfigError>(())
     /// ```
+    #[doc(alias("async_eviction_listener"))]
     pub fn async_removal_listener<Fut>(
         mut self,
         listener: impl Fn(K, V, RemovalCause) -> Fut + Send + Sync + 'static,

@@ -105,6 +105,7 @@ where
     /// assert_eq!(selected.or_init(async { 7 }).await.origin(), Origin::Loaded);
     /// # }
     /// ```
+    #[doc(alias("entry_by_ref"))]
     pub fn entry<'a, Q>(&'a self, key: &'a Q) -> EntrySelector<'a, K, V, Q>
     where
         K: Borrow<Q>,
@@ -392,6 +393,7 @@ where
     ///
     /// As for [`get_or_init`](Self::get_or_init).
     #[inline]
+    #[doc(alias("optionally_get_with", "optionally_get_with_by_ref"))]
     pub async fn get_or_try_init<Q, E>(
         &self,
         key: &Q,
@@ -529,6 +531,7 @@ where
     /// # Ok::<(), larder::ConfigError>(())
     /// ```
     #[inline]
+    #[doc(alias("get"))]
     pub fn get_if_present<Q>(&self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,

@@ -39,6 +39,7 @@ impl<'a, K, V, S> Policy<'a, K, V, S> {
 
     /// The size bound now in force: a weight if there is a weigher, else a number of entries.
     #[must_use]
+    #[doc(alias("max_capacity"))]
     pub fn maximum(&self) -> Option<u64> {
         self.store.budget.bound()
     }
@@ -51,12 +52,14 @@ impl<'a, K, V, S> Policy<'a, K, V, S> {
 
     /// The builder's [`expire_after_write`](crate::CacheBuilder::expire_after_write).
     #[must_use]
+    #[doc(alias("time_to_live"))]
     pub fn expire_after_write(&self) -> Option<Duration> {
         self.settings().expire_after_write
     }
 
     /// The builder's [`expire_after_access`](crate::CacheBuilder::expire_after_access).
     #[must_use]
+    #[doc(alias("time_to_idle"))]
     pub fn expire_after_access(&self) -> Option<Duration> {
         self.settings().expire_after_access
     }

@@ -90,6 +90,7 @@ impl<'a, K, V, Q: ?Sized, const LOADS: bool> EntrySelector<'a, K, V, Q, LOADS> {
     /// assert_eq!(schema.await.into_value(), 7);
     /// # }
     /// ```
+    #[doc(alias("or_insert_with_if"))]
     pub fn reload_if<U: FnMut(&V) -> bool>(
         self,
         is_unfit: U,
@@ -194,6 +195,7 @@ where
     /// # Cancellation
     ///
     /// Dropping the returned future changes nothing, and gives the next update its turn.
+    #[doc(alias("and_compute_with", "and_upsert_with"))]
     pub async fn update<F: Future<Output = Update<V>>>(
         self,
         change: impl FnOnce(Option<V>) -> F,
@@ -223,6 +225,7 @@ where
     /// # Cancellation
     ///
     /// As for [`update`](Self::update).
+    #[doc(alias("and_try_compute_with"))]
     pub async fn try_update<E, F>(
         self,
         change: impl FnOnce(Option<V>) -> F,

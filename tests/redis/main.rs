@@ -9,6 +9,7 @@ mod cluster;
 mod configuration;
 mod containment;
 mod convergence;
+mod entries;
 mod failover;
 mod hosts;
 mod invalidation;
