@@ -7,9 +7,7 @@ use std::time::Duration;
 use foldhash::quality::RandomState;
 
 use crate::clock::{NEVER, Nanos, nanos};
-use crate::settings::Settings;
-
-const DEFAULT_BACKOFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(60));
+use crate::settings::{DEFAULT_BACKOFF, Settings};
 
 /// Gives each entry its own lifetime and refresh time. A lifetime of `None` means for ever.
 ///
@@ -122,12 +120,22 @@ impl<K, V, E: Expiry<K, V> + ?Sized> Expiry<K, V> for Arc<E> {
     }
 }
 
-/// The cache's own spans of time. One that was not configured is [`NEVER`].
+/// The durations that `apply` can change. One that was not configured is [`NEVER`].
+///
+/// Each segment has its own copy, which changes under its lock together with its entries' times.
+#[derive(Clone, Copy, Default, PartialEq)]
+#[repr(C)]
+pub(crate) struct Spans {
+    /// Whatever its jitter, a value with no times of its own is fresh for this long after its write.
+    pub fresh_for: Nanos,
+    pub after_access: Nanos,
+    pub after_write: Nanos,
+    pub until_refresh: Nanos,
+}
+
+/// The cache's other spans of time, and its jitter.
 #[derive(Clone)]
 pub(crate) struct Lifetimes {
-    pub after_write: Nanos,
-    pub after_access: Nanos,
-    pub until_refresh: Nanos,
     /// How long absence is remembered; zero if it is not.
     pub of_absence: Nanos,
     /// How long an expired value is kept to answer failed loads; zero if it is not.
@@ -142,9 +150,6 @@ pub(crate) struct Lifetimes {
 impl Lifetimes {
     pub(crate) fn new(settings: &Settings) -> Self {
         Self {
-            after_write: settings.expire_after_write.map_or(NEVER, nanos),
-            after_access: settings.expire_after_access.map_or(NEVER, nanos),
-            until_refresh: settings.refresh_after_write.map_or(NEVER, nanos),
             of_absence: settings.cache_not_found_for.map_or(0, nanos),
             grace: settings.stale_if_error.map_or(0, nanos),
             refresh_backoff: Backoff::new(settings.refresh_backoff.unwrap_or(DEFAULT_BACKOFF)),
@@ -173,16 +178,23 @@ impl Lifetimes {
         }
     }
 
-    /// How long a value goes with no expiry and no refresh, if it is in use, whatever its jitter.
-    pub(crate) fn surely_fresh_for(&self) -> Nanos {
-        self.cut(self.after_write.min(self.until_refresh), u64::MAX)
+    pub(crate) fn spans(&self, settings: &Settings) -> Spans {
+        let after_write = settings.expire_after_write.map_or(NEVER, nanos);
+        let until_refresh = settings.refresh_after_write.map_or(NEVER, nanos);
+        Spans {
+            fresh_for: self.cut(after_write.min(until_refresh), u64::MAX),
+
+            after_access: settings.expire_after_access.map_or(NEVER, nanos),
+            after_write,
+            until_refresh,
+        }
     }
 
     /// The shortest time that these settings give to any entry that is kept.
-    pub(crate) fn shortest(&self) -> Nanos {
+    pub(crate) fn shortest(&self, spans: &Spans) -> Nanos {
         let of_absence = Some(self.of_absence).filter(|&time| time > 0);
-        let others = self.after_access.min(of_absence.unwrap_or(NEVER));
-        self.surely_fresh_for().min(self.cut(others, u64::MAX))
+        let others = spans.after_access.min(of_absence.unwrap_or(NEVER));
+        spans.fresh_for.min(self.cut(others, u64::MAX))
     }
 
     /// How long a failure is remembered. It outlasts the longest back-off, so that a failure after

@@ -49,9 +49,9 @@ use crate::key::{Key, KeyHash, Probe, Value};
 use crate::outcome::{InitError, Outcome, ReadKind, Reader, Served};
 use crate::stats::Counter;
 use crate::store::{
-    Audience, Company, Condition, Delivery, Failure, Flight, FlightId, Keyed, Kind, Landing,
-    Loaded, Locked, Meeting, NoHit, OldValue, OpenTo, Phase, Read, RemovalCause, Runner, Seat,
-    Standby, Status, Store, Stored, Terms, earliest,
+    Audience, Company, Condition, Cursor, Delivery, Failure, Flight, FlightId, Keyed, Kind,
+    Landing, Loaded, Locked, Meeting, NoHit, OldValue, OpenTo, Phase, Read, RemovalCause, Runner,
+    Seat, Standby, Status, Store, Stored, Terms, earliest,
 };
 use crate::util::column::Bucket;
 
@@ -134,7 +134,7 @@ where
                     known = Some(claim_known_key(store, locked, probe, reader, has_queued));
                     return None;
                 }
-                reader.count(&store.context.stats, Counter::Misses);
+                count(store, reader, probe.hash, false);
                 let (key, runner) = (probe.key.to_owned(), runner_for(store, reader));
                 start(&mut locked, (key, probe.hash), Phase::Loading, runner, true)
             };
@@ -182,7 +182,7 @@ fn hit_after_all<K: Key + Borrow<Q>, V: Value, Q: Eq + ?Sized>(
         Err(NoHit::Absence) if reader.accepts_absence() => Outcome::NotFound,
         Err(_) => return None,
     };
-    reader.count(&store.context.stats, Counter::Hits);
+    count(store, reader, probe.hash, true);
     Some(outcome)
 }
 
@@ -200,10 +200,10 @@ where
     V: Value,
     Q: Eq + ToOwned<Owned = K> + ?Sized,
 {
-    let (stats, settings) = (&store.context.stats, &store.context.settings);
+    let context = &store.context;
     let known = |outcome| Claim::Follow(Pending::Ready(outcome));
     let hit = |outcome| {
-        reader.count(stats, Counter::Hits);
+        count(store, reader, probe.hash, true);
         known(outcome)
     };
     // `fallback` is the bucket of an expired value that `stale_if_error` is keeping.
@@ -220,7 +220,7 @@ where
             Some(Read::Absence(bucket) | Read::Unusable(bucket)) => Some(bucket),
             None => None,
         };
-        reader.count(stats, Counter::Misses);
+        count(store, reader, probe.hash, false);
         fallback = unusable.filter(|&bucket| locked.status(bucket) == Status::Lapsed);
         if let Some(outcome) = unusable.and_then(|it| outcome_of_backoff(&mut locked, it, reader)) {
             return known(outcome);
@@ -230,10 +230,12 @@ where
     let (mut taken_over, mut is_second_try) = (None, false);
     if let Some(id) = locked.state.flights.joinable(probe) {
         let flight = locked.state.flights.get(id).expect(NOT_ENDED);
-        match flight.meet(settings, reader, (old.is_some(), fallback.is_some())) {
+        match flight.meet(context, reader, (old.is_some(), fallback.is_some())) {
             Meeting::Joined(seat) => {
                 drop(locked);
-                reader.count(stats, Counter::CoalescedWaits);
+                context
+                    .stats
+                    .add(Counter::CoalescedWaits, reader.is_counted().into());
                 let key = || probe.key.to_owned();
                 return Claim::Follow(Pending::seated(store, seat, (&key, id.hash), reader));
             }
@@ -260,6 +262,13 @@ where
     let ticket = Ticket::new(store, id, job, fallback.is_some());
     let key = probe.key.to_owned();
     Claim::Lead(Request { key, old, ticket })
+}
+
+#[inline(always)]
+fn count<K, V>(store: &Store<K, V>, reader: &Reader, hash: KeyHash, is_hit: bool) {
+    if reader.is_counted() {
+        store.count_read(hash, is_hit);
+    }
 }
 
 fn too_slow<V>(expired: Served<V>) -> Outcome<V> {
@@ -709,6 +718,19 @@ fn note_failure<K: Key, V: Value>(
     error: &Error,
 ) -> Option<Served<V>> {
     let store = locked.store;
+    if !matches!(error.kind(), ErrorKind::Overloaded | ErrorKind::Shutdown) {
+        let is_reload = matches!(phase, Phase::Reloading | Phase::ReloadingIfKept);
+        store.context.stats.add(Counter::KeysFailed, 1);
+        store
+            .context
+            .stats
+            .add(Counter::RefreshFailures, is_reload.into());
+    }
+    let _ = catch(|| {
+        store
+            .is_unattended(locked.entries())
+            .then(|| locked.expire_block())
+    });
     let probe = store.keys.probe_hashed(key.as_ref()?, hash);
     let bucket = catch(|| locked.entries().find(&probe)).ok()?;
     if let Some(bucket) = bucket.filter(|&bucket| locked.is_live_value(bucket)) {
@@ -1082,6 +1104,29 @@ impl<V: Value> Future for Waiter<V> {
         } else {
             outcome
         })
+    }
+}
+
+/// Returns once every load that the cache is running now has ended, but for any that is waiting for the caller.
+pub(crate) async fn wait_for_loads<K: Key, V: Value>(store: &Store<K, V>) {
+    let (mut loads, mut cursor) = (Vec::new(), Cursor::default());
+    while let Some(state) = store.segments.read_next(&mut cursor) {
+        let flights = state.flights.iter().map(|it| &it.flight);
+        loads.extend(
+            flights
+                .filter(|it| it.runner == Runner::Cache)
+                .map(Flight::id),
+        );
+    }
+    let join = |id: FlightId| {
+        let (_, mut state) = store.segments.write(id.hash);
+        Some(state.flights.get(id)?.seat_joiner(&store.context.settings))
+    };
+    for id in loads {
+        // A flight's waiters can be answered by another flight of its key, so it is looked up again.
+        while let Some(mut delivery) = join(id).and_then(|seat| seat.take(false).ok()) {
+            store.discard(poll_fn(|cx| delivery.poll(cx)).await);
+        }
     }
 }
 

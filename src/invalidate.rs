@@ -157,6 +157,7 @@ fn change_phases<K, V>(store: &Store<K, V>, change: fn(Phase) -> Phase) {
 /// With no listener, a segment's lock is held only to swap its contents for empty ones. With one, the
 /// entries go one at a time, so that it is told of each as it would be by `invalidate`.
 pub(crate) fn clear<K: Key, V: Value>(store: &Store<K, V>, detaches_flights: bool) {
+    store.curve.iter().for_each(|it| it.invalidated(None));
     if store.listeners.any() && !store.context.shutdown.is_closed() {
         let mut scan = Scan::with_flights();
         while let Some(hash) = scan.next_hash(store) {

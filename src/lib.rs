@@ -40,6 +40,7 @@
 //! | keep the cache equal to its source | [`CacheWriter`] |
 //! | start warm after a restart | [`AsyncCache::snapshot`] |
 //! | see what the cache does | [`CacheStats`], [`CacheBuilder::removal_listener`] |
+//! | retune it while it runs, or shut it down | [`Policy::apply`], [`AsyncCache::close`] |
 //! | test without waiting | Tokio's paused time, or [`ManualClock`] |
 //!
 //! The [`guide`] has a page on each of these with its limits. It also has [recipes](guide::recipes) for

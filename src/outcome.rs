@@ -217,12 +217,10 @@ impl Reader {
         }
     }
 
-    /// Counts what it has found, unless it has been counted before or is no read.
+    /// Whether what it finds is to be counted. It is not if it has been counted before, or is no read.
     #[inline]
-    pub(crate) fn count(&self, stats: &Recorder, counter: Counter) {
-        if stats.is_enabled() && self.retries == 0 && self.kind != ReadKind::Refresh {
-            stats.add(counter, 1);
-        }
+    pub(crate) fn is_counted(&self) -> bool {
+        self.retries == 0 && self.kind != ReadKind::Refresh
     }
 
     /// Whether a remembered absence answers it.

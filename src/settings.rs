@@ -3,6 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
+pub(crate) const DEFAULT_BACKOFF: (Duration, Duration) =
+    (Duration::from_millis(250), Duration::from_secs(60));
+
 /// How a cache at its size bound chooses what to evict.
 ///
 /// ```
@@ -54,6 +57,7 @@ pub(crate) struct Settings {
     pub batch_window: Option<Duration>,
     pub listener_concurrency: Option<usize>,
     pub record_stats: bool,
+    pub record_hit_rate_curve: bool,
     pub weak_keys: bool,
     pub weak_values: bool,
     pub soft_values: bool,
@@ -83,13 +87,22 @@ impl Settings {
             stale_if_error, stale_if_slow, failure_backoff, cache_not_found_for, load_timeout,
             max_concurrent_loads, max_queued_loads, max_batch_size, batch_window,
             listener_concurrency;
-            record_stats, weak_keys, weak_values, soft_values, invalidate_on_write_error
+            record_stats, record_hit_rate_curve, weak_keys, weak_values, soft_values, invalidate_on_write_error
         );
     }
 
     #[inline]
     pub(crate) fn publishes_metrics(&self) -> bool {
         cfg!(feature = "metrics") && self.record_stats && self.name.is_some()
+    }
+
+    /// The same, with the defaults of the options that have one spelt out.
+    pub(crate) fn with_defaults(mut self) -> Self {
+        self.eviction_policy.get_or_insert_default();
+        self.refresh_backoff.get_or_insert(DEFAULT_BACKOFF);
+        self.jitter.get_or_insert(0.0);
+        self.listener_concurrency.get_or_insert(1);
+        self
     }
 
     /// The size bound, in entries or in weight.

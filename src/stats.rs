@@ -31,6 +31,11 @@ macro_rules! statistics {
         }
 
         impl CacheStats {
+            #[cfg(feature = "metrics")]
+            pub(crate) fn plus(self, other: Self) -> Self {
+                Self { $($field: self.$field.saturating_add(other.$field),)* }
+            }
+
             fn from_totals(total: impl Fn(Counter) -> u64) -> Self {
                 Self { $($field: Total(total(Counter::$counter)).into(),)* }
             }
@@ -65,7 +70,7 @@ statistics! {
         coalesced_waits: u64 = CoalescedWaits,
         /// Loader calls that returned `Ok`, reloads included. A bulk call counts once.
         load_successes: u64 = LoadSuccesses,
-        /// Loader calls that returned an error, panicked or timed out.
+        /// Loader calls that returned an error, panicked or timed out, and bulk calls that failed every key.
         load_failures: u64 = LoadFailures,
         /// Time spent in loader calls, not counting time in the queue.
         total_load_time: Duration = LoadNanos,
@@ -95,6 +100,18 @@ statistics! {
         loads_passed_over: u64 = LoadsPassedOver,
         /// Reads answered with an expired value, because their load failed or was slow.
         expired_served: u64 = ExpiredServed,
+        /// The evictions that were for size. If they are many, the cache may be too small.
+        size_evictions: u64 = SizeEvictions,
+        /// The evictions that were for expiry.
+        expirations: u64 = Expirations,
+        /// The hits whose value was due for a refresh.
+        stale_hits: u64 = StaleHits,
+        /// The refreshes that failed.
+        refresh_failures: u64 = RefreshFailures,
+        /// Loader calls and `init`s that were dropped after they had begun. Their time is in `total_load_time`.
+        loads_cancelled: u64 = LoadsCancelled,
+        /// Keys whose load failed, whether alone or in a bulk call.
+        keys_failed: u64 = KeysFailed,
     }
 }
 

@@ -77,6 +77,8 @@ async fn run(options: Options) -> Result<Tally, BoxError> {
         tally += serve_until_interrupted(&server).await?;
     }
     server.stop().await?;
+    // Writes whose clients have left may still be on their way to the database.
+    catalogue.close().await;
 
     let (Tally { requests, errors }, queries) = (tally, database.queries());
     println!("{requests} requests, {queries} queries, {errors} errors");
@@ -114,6 +116,7 @@ async fn serve_until_interrupted(server: &Server) -> Result<Tally, BoxError> {
     println!("  curl {url}/batch/1,2,7");
     println!("  curl -X DELETE {url}/products/7");
     println!("  curl {url}/stats");
+    println!("  curl -X PUT -d expireAfterWrite=1h {url}/spec");
     match early {
         Poll::Ready(result) => result?,
         Poll::Pending => interrupted.await?,

@@ -21,6 +21,8 @@ Routes:
   DELETE /products/ID      Deletes it, if it exists.
   GET    /batch/ID,ID,...  The names of those that exist, as JSON.
   GET    /stats            The cache's counters, as JSON.
+  GET    /spec             The cache's settings.
+  PUT    /spec             Applies the body, such as `maximumSize=100`, to them.
 
 The exit status is 1 if any answer was wrong, and 2 if the replay could not run.
 ";

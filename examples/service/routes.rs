@@ -16,6 +16,7 @@ pub fn router(catalogue: Catalogue) -> Router {
         .route("/products/{id}", get(read).put(write).delete(delete))
         .route("/batch/{ids}", get(read_many))
         .route("/stats", get(stats))
+        .route("/spec", get(show_spec).put(apply_spec))
         .with_state(catalogue)
 }
 
@@ -75,6 +76,19 @@ async fn stats(catalogue: State<Catalogue>) -> Response {
         "writes": stats.writes,
         "deletes": stats.deletes,
     }))
+}
+
+async fn show_spec(catalogue: State<Catalogue>) -> String {
+    format!("{}\n", catalogue.policy().spec())
+}
+
+/// A real service would let only its operators call this.
+async fn apply_spec(catalogue: State<Catalogue>, spec: String) -> Result<String, Refusal> {
+    let applied = spec
+        .parse()
+        .and_then(|spec| catalogue.policy().apply(&spec));
+    applied.map_err(|error| Refusal(StatusCode::BAD_REQUEST, error.to_string()))?;
+    Ok(show_spec(catalogue).await)
 }
 
 fn json_response(body: serde_json::Value) -> Response {

@@ -66,6 +66,16 @@ async fn a_read_says_whether_it_hit_and_how_old_the_answer_is() {
 }
 
 #[tokio::test]
+async fn a_spec_is_applied_or_refused_by_name() {
+    let service = Service::with_products([]).await;
+    let (status, spec) = service.send(Method::PUT, "/spec", "maximumSize=9").await;
+    assert!(status == 200 && spec.contains("maximumSize=9,"), "{spec}");
+    let (status, reason) = service.send(Method::PUT, "/spec", "jitter=0.5").await;
+    assert!(status == 400 && reason.contains("jitter"), "{reason}");
+    assert_eq!(service.get("/spec").await, (200, spec));
+}
+
+#[tokio::test]
 async fn a_replay_counts_wrong_and_missing_answers() {
     let service = Service::with_products([1, 2]).await;
     service.database.upsert(2, "other".into()).await.unwrap();

@@ -521,6 +521,15 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self
     }
 
+    /// Has the cache work out what its hit rate would be at other sizes, for
+    /// [`estimated_hit_rate`](crate::Policy::estimated_hit_rate). It needs a size bound.
+    ///
+    /// It follows a sample of the keys by their hashes, in a few megabytes at most, and keeps no key or value.
+    pub fn record_hit_rate_curve(mut self) -> Self {
+        self.settings.record_hit_rate_curve = true;
+        self
+    }
+
     /// Calls `listener` exactly once for each value that leaves the cache, other than by the cache's
     /// being dropped.
     ///

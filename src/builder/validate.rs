@@ -61,6 +61,11 @@ pub(super) fn check(settings: &Settings, given: Given) -> Result<(), ConfigError
             "`miss_cost` and `EvictionPolicy::Lru` cannot both be set: LRU goes by recency alone",
         );
     }
+    if settings.record_hit_rate_curve && !by_weight && !by_size {
+        refuse(
+            "`record_hit_rate_curve` needs `maximum_size` or `maximum_weight`, which it compares other sizes with",
+        );
+    }
     if settings.concurrency_level == Some(0) {
         refuse("`concurrency_level` must be at least 1");
     }

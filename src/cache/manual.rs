@@ -15,7 +15,7 @@ use futures::future::{FutureExt, TryFutureExt};
 use super::policy::Policy;
 use super::selector::EntrySelector;
 use crate::error::{BatchWriteError, BoxError, Error, catch};
-use crate::flight::{Claim, claim_one};
+use crate::flight::{Claim, claim_one, wait_for_loads};
 use crate::hasher::DefaultHashBuilder;
 use crate::invalidate;
 
@@ -238,6 +238,32 @@ where
         self.0.maintenance.clean_up().await;
     }
 
+    /// Winds the cache down, for a shutdown. It waits for the writes and the cache's own loads that began
+    /// before it, though not for `init`s. It then empties the cache as [`invalidate_all`](Self::invalidate_all)
+    /// does, waits for the listeners, and publishes the last metrics. Take any
+    /// [`snapshot`](Self::snapshot) first.
+    ///
+    /// From then on the cache keeps nothing, like one of size zero, so a late request is still answered.
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), larder::BoxError> {
+    /// let squares = larder::CacheBuilder::new().build(|n: u64| async move { Ok(n * n) })?;
+    /// tokio::time::timeout(std::time::Duration::from_secs(5), squares.close()).await?;
+    /// assert_eq!((squares.get(&12).await?, squares.entry_count()), (144, 0));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Cancellation
+    ///
+    /// The returned future can be dropped, as when a load hangs, and `close` can be called again.
+    pub async fn close(&self) {
+        let store = &self.0.store;
+        futures::future::join(self.0.writes.drained(), wait_for_loads(store)).await;
+        store.context.shutdown.stop_keeping();
+        self.invalidate_all();
+        self.clean_up().await;
+    }
+
     /// The number of values held. It includes those that have expired and are not yet swept, or are
     /// kept for [`stale_if_error`](crate::CacheBuilder::stale_if_error).
     #[must_use]
@@ -258,6 +284,13 @@ where
         self.0.store.loads_in_flight()
     }
 
+    /// The number of calls of the source that are waiting for a permit under
+    /// [`max_concurrent_loads`](crate::CacheBuilder::max_concurrent_loads). A bulk call counts once.
+    #[must_use]
+    pub fn loads_queued(&self) -> usize {
+        self.0.driver.loads_queued()
+    }
+
     /// The number of removals that the
     /// [`async_removal_listener`](crate::CacheBuilder::async_removal_listener) has yet to finish with.
     #[must_use]
@@ -268,7 +301,12 @@ where
     /// A snapshot of the counters.
     #[must_use]
     pub fn stats(&self) -> CacheStats {
-        self.0.store.context.stats.snapshot()
+        let context = &self.0.store.context;
+        match context.settings.record_stats {
+            true => context.stats.snapshot(),
+            // The hit rate curve may be keeping counts of its own.
+            false => CacheStats::default(),
+        }
     }
 
     /// The name given to [`CacheBuilder::name`](crate::CacheBuilder::name).
@@ -277,10 +315,10 @@ where
         self.0.store.context.settings.name.as_deref()
     }
 
-    /// The cache's settings, its entries' times, and the way to change its size bound.
+    /// The cache's settings, its entries' times, and the way to change it while it runs.
     #[must_use]
     pub fn policy(&self) -> Policy<'_, K, V, S> {
-        Policy::new(&self.0.store, &self.0.hasher)
+        Policy::new(&self.0.driver, &self.0.hasher)
     }
 
     #[inline]

@@ -118,7 +118,7 @@ where
     pub fn get_if_present(self) -> Option<Entry<V>> {
         let found = self.hit();
         if found.is_none() {
-            self.driver.store.count_look_up(self.probe.hash, false);
+            self.driver.store.count_lone_miss(self.probe.hash);
         }
         found
     }
@@ -269,7 +269,7 @@ where
         let store = &self.driver.store;
         let (value, stamp) = store.get_if_live(&self.probe)?;
         if !self.wishes.refuses_copy {
-            store.count_look_up(self.probe.hash, true);
+            store.count_read(self.probe.hash, true);
         }
         Some(Entry::new(value, stamp, store.now()))
     }

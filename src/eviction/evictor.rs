@@ -19,8 +19,6 @@
 //! The size bound belongs to the whole cache and can change, so the evictor is not told of it. Every
 //! size here is a fraction of what it now holds.
 
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
-
 use super::cost::{self, Appraiser, Scored};
 use super::ghosts::{Ghost, Ghosts};
 use super::queue::Region::{self, Main, Pinned, Probation};
@@ -68,7 +66,7 @@ const AGE_OF_RESTORED: u32 = 1 << 30;
 ///
 /// Threads pass the cache lines that they write back and forth, which is most of the cost of a miss on
 /// several cores. So the fields are in order: first what a hit reads, which shares the lock's line, then
-/// two lines of what every miss writes, and then what is only read.
+/// two lines of what every miss writes, one of what few do, and then what is only read.
 #[repr(C)]
 pub(crate) struct Evictor {
     ticks: TickCounter,
@@ -84,16 +82,14 @@ pub(crate) struct Evictor {
     ghosts: Ghosts,
     /// By [`Region`].
     queues: [Queue; 3],
-    weights: Column<1>,
-    /// Present if `miss_cost` is set.
-    appraiser: Option<Box<Appraiser>>,
-    /// How many ghosts reads have asked for since the last arrival, and in the low byte how long the last of
-    /// those had waited.
-    asks: AtomicU16,
+
     ranking: Ranking,
     evidence: Evidence,
     /// Under LRU: a usage as of the last sort, and how many steps the hand has left until the next.
     last_sort: (Usage, u32),
+    weights: Column<1>,
+    /// Present if `miss_cost` is set.
+    appraiser: Option<Box<Appraiser>>,
 }
 
 /// An entry that has been given a queue, and is about to join it. Room is made for it in between.
@@ -119,7 +115,7 @@ impl Evictor {
             ghosts: Ghosts::default(),
             weights: Column::default(),
             appraiser: (ranking == Ranking::Cost).then(Box::default),
-            asks: AtomicU16::new(0),
+
             ranking,
             evidence: Evidence::new(),
             last_sort: Default::default(),
@@ -139,11 +135,7 @@ impl Evictor {
 
     /// Records a miss that no load follows. Like a hit, it needs the lock only for reading.
     pub(crate) fn note_miss(&self, hash: KeyHash) {
-        if let Some(wait) = self.ghosts.ask_for(hash, self.now(), LONGEST_WAIT) {
-            let [_, count] = self.asks.load(Relaxed).to_le_bytes();
-            let asks = u16::from_le_bytes([wait as u8, count.saturating_add(1)]);
-            self.asks.store(asks, Relaxed);
-        }
+        self.ghosts.ask_for(hash, self.now(), LONGEST_WAIT);
     }
 
     #[inline]
@@ -220,7 +212,7 @@ impl Evictor {
             region = self.readmit(ghost, (weight, cost), residents);
             (history.quiet_ticks, history.uses) = (0, (ghost.uses + 1).min(MAX_USES));
         }
-        if *self.asks.get_mut() != 0 {
+        if self.ghosts.has_asks() {
             self.answer_asks();
         }
         Arrival::new((weight, cost), region, Usage::new(history, 0))
@@ -228,7 +220,7 @@ impl Evictor {
 
     #[inline(never)]
     fn answer_asks(&mut self) {
-        let [wait, count] = std::mem::take(self.asks.get_mut()).to_le_bytes();
+        let [wait, count] = self.ghosts.take_asks();
         let needed = self.share_to_keep(wait.into());
         (self.evidence).asked(count.into(), needed, &mut self.share);
     }
@@ -771,7 +763,6 @@ impl Evictor {
             weights: Column::default(),
             appraiser: appraiser.map(|it| Box::new(it.successor())),
             ticks: self.ticks.clone(),
-            asks: AtomicU16::new(0),
             last_sort: Default::default(),
             ..*self
         }

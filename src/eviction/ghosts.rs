@@ -35,7 +35,7 @@ pub(super) struct Ghost {
     pub(super) region: Region,
     /// Whether it would still be resident had its queue been a little longer.
     pub(super) near_miss: bool,
-    /// Whether [`Ghosts::ask_for`] has returned it.
+    /// Whether [`Ghosts::ask_for`] has noted it.
     pub(super) was_asked_for: bool,
 }
 
@@ -94,6 +94,8 @@ pub(super) struct Ghosts {
     evictions: [Evictions; 2],
     /// Goes round the ways. Sets are hit in random order, so to each set the choice is random.
     next_way: u8,
+    /// How many ghosts reads have asked for lately, and in the low byte how long the last of those had waited.
+    asks: AtomicU16,
 }
 
 impl Ghosts {
@@ -145,19 +147,35 @@ impl Ghosts {
         })
     }
 
-    /// Notes that a read has missed a key. If the key was evicted, and last used at most `limit` ticks before
-    /// `now`, this returns how many. It does so once for each ghost.
-    pub(super) fn ask_for(&self, hash: KeyHash, now: Tick, limit: Tick) -> Option<Tick> {
-        let set = self.sets.get(self.set_of(hash))?;
-        let way = set.find(fingerprint(hash))?;
-        let (age, details) = (
-            now.wrapping_sub(set.last_used[way]),
-            set.details[way].load(Relaxed),
-        );
-        (age <= limit && details & ASKED_FOR == 0).then(|| {
+    /// Notes that a read has missed a key, if the key was evicted and was last used at most `limit` ticks
+    /// before `now`. It does so once for each ghost.
+    pub(super) fn ask_for(&self, hash: KeyHash, now: Tick, limit: Tick) {
+        if let Some(set) = self.sets.get(self.set_of(hash))
+            && let Some(way) = set.find(fingerprint(hash))
+            && let (wait, details) = (
+                now.wrapping_sub(set.last_used[way]),
+                set.details[way].load(Relaxed),
+            )
+            && wait <= limit
+            && details & ASKED_FOR == 0
+        {
             set.details[way].store(details | ASKED_FOR, Relaxed);
-            age
-        })
+            let [_, count] = self.asks.load(Relaxed).to_le_bytes();
+            (self.asks).store(
+                u16::from_le_bytes([wait as u8, count.saturating_add(1)]),
+                Relaxed,
+            );
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_asks(&mut self) -> bool {
+        *self.asks.get_mut() != 0
+    }
+
+    /// How long the last ask's key had waited, and how many asks there have been since the last call.
+    pub(super) fn take_asks(&mut self) -> [u8; 2] {
+        std::mem::take(self.asks.get_mut()).to_le_bytes()
     }
 
     #[inline]
@@ -184,6 +202,7 @@ impl Ghosts {
             (0..new).map(|set| self.sets[((2 * set + 1) * old / (2 * new)) as usize].clone());
         Self {
             sets: sets.collect(),
+            asks: AtomicU16::new(0),
             ..*self
         }
     }
@@ -204,7 +223,7 @@ impl Ghosts {
             .details
             .wrapping_add(1 << BATCH_SHIFT);
         self.evictions[origin] = Evictions {
-            details: details | origin as u16 * FROM_MAIN,
+            details: details | (origin as u16 * FROM_MAIN),
             left_in_batch: batch_len(residents) as u16,
         };
         if self.sets.is_empty() {

@@ -3,6 +3,7 @@
 //! Start with the design note in [`evictor`]. A hit reaches only the entry's own [`Usage`].
 
 mod cost;
+mod curve;
 mod evictor;
 mod ghosts;
 mod queue;
@@ -11,6 +12,7 @@ mod share;
 mod tests;
 mod usage;
 
+pub(crate) use curve::{Curve, Profile};
 pub(crate) use evictor::{Arrival, Evictor};
 pub(crate) use queue::{Link, Residents, Standing};
 pub(crate) use usage::Ranking;

@@ -42,7 +42,7 @@ impl Limiter {
     pub(crate) fn new(context: &Arc<CacheContext>) -> Option<Arc<Self>> {
         let settings = &context.settings;
         let permits = Mutex::new(Permits {
-            free: settings.max_concurrent_loads?,
+            limit: settings.max_concurrent_loads?,
             max_queued: settings.max_queued_loads.unwrap_or(usize::MAX),
             node: Job::for_limiter(),
             queue: Lanes::new(settings.load_timeout),
@@ -50,6 +50,22 @@ impl Limiter {
         });
         let context = context.clone();
         Some(Arc::new(Self { context, permits }))
+    }
+
+    /// Takes up the settings that are now in force. Calls that have a permit or a place keep it.
+    pub(crate) fn retune(self: &Arc<Self>) {
+        self.visit(|permits| {
+            self.context.current(|settings| {
+                permits.limit = settings.max_concurrent_loads.unwrap_or(usize::MAX);
+                permits.max_queued = settings.max_queued_loads.unwrap_or(usize::MAX);
+                permits.queue.timeout = settings.load_timeout;
+            });
+            permits.serve_queue();
+        });
+    }
+
+    pub(crate) fn queue_length(&self) -> usize {
+        self.permits.lock().queue.len()
     }
 
     /// Takes a permit or joins the queue. Fails with `Overloaded` if the queue is full, unless the load
@@ -99,7 +115,7 @@ impl Limiter {
     }
 
     fn idle_check_interval(&self) -> Duration {
-        let timeout = self.context.settings.load_timeout;
+        let timeout = self.context.load_timeout();
         let quarter = timeout.map_or(Duration::MAX, |timeout| timeout / 4);
         quarter.clamp(Duration::from_millis(1), IDLE_CHECK_INTERVAL)
     }
@@ -108,7 +124,7 @@ impl Limiter {
     #[cfg(feature = "redis")]
     pub(crate) fn is_held_up_by(&self, job: &Job) -> bool {
         let permits = self.permits.lock();
-        let node = (!permits.queue.is_empty()).then(|| permits.node.clone());
+        let node = (permits.queue.len() > 0).then(|| permits.node.clone());
         drop(permits);
         node.is_some_and(|node| node.is_held_up_by(job))
     }
@@ -116,7 +132,7 @@ impl Limiter {
     #[cfg(test)]
     pub(crate) fn is_idle(&self) -> bool {
         let permits = self.permits.lock();
-        permits.calls.0.is_empty() && permits.queue.is_empty() && permits.counted == 0
+        permits.calls.0.is_empty() && permits.queue.len() == 0 && permits.counted == 0
     }
 
     /// Edits the records under their lock, and then does what had to wait for its release. Any edit
@@ -282,7 +298,9 @@ struct Permits {
     node: Job,
     calls: Applicants,
     queue: Lanes,
-    free: usize,
+    limit: usize,
+    /// It is above the limit for a while after that is lowered.
+    in_use: usize,
     /// The queued calls that count against `max_queued_loads`.
     counted: usize,
     max_queued: usize,
@@ -400,13 +418,13 @@ impl Permits {
     /// Gives a call a free permit, or else queues it. Returns whether that made the queue too long.
     fn request(&mut self, number: u64) -> bool {
         self.absent.remove(&number);
-        if self.free == 0
+        if self.in_use >= self.limit
             && let Some(holder) = self.offer_to_take(number)
         {
             self.put_out(holder);
         }
-        if self.free > 0 {
-            self.free -= 1;
+        if self.in_use < self.limit {
+            self.in_use += 1;
             self.admit(number, None);
             return false;
         }
@@ -554,10 +572,10 @@ impl Permits {
     }
 
     fn serve_queue(&mut self) {
-        while self.free > 0
+        while self.in_use < self.limit
             && let Some(next) = self.queue.choose(self.now)
         {
-            self.free -= 1;
+            self.in_use += 1;
             self.admit(next, None);
         }
     }
@@ -610,7 +628,7 @@ impl Permits {
         }
         match (left.lender, left.borrower) {
             (_, Some(_)) => {}
-            (None, None) => self.free += 1,
+            (None, None) => self.in_use -= 1,
             // The lender has its permit back, and may be waiting for further queued loads.
             (Some(lender), None) => {
                 let lender = self.calls.at(lender);

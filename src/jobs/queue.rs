@@ -92,7 +92,7 @@ struct LaneState {
 #[derive(Default)]
 pub(super) struct Lanes {
     lanes: [LaneState; LANES],
-    timeout: Option<Duration>,
+    pub timeout: Option<Duration>,
     /// How long the last few calls ran, newest last. Zero stands for no call.
     run_times: [Duration; RECENT_CALLS],
     has_succeeded: bool,
@@ -126,9 +126,8 @@ impl Lanes {
         calls.map(|place| place.arrival)
     }
 
-    #[cfg(any(test, feature = "redis"))]
-    pub(super) fn is_empty(&self) -> bool {
-        self.lanes.iter().all(|lane| lane.calls.is_empty())
+    pub(super) fn len(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.calls.len()).sum()
     }
 
     /// The number of the call that should get a free permit. The caller removes it. `now` is given if

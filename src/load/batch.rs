@@ -3,6 +3,7 @@
 use std::fmt;
 use std::hash::Hash;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::error::{BoxError, Error, ErrorKind, catch};
 use crate::flight::{Heard, Request, Ticket};
@@ -24,6 +25,8 @@ pub struct Batch<K, V> {
     old_values: Vec<Option<Box<OldValue<V>>>>,
     positions: KeyIndex,
     unanswered: Mutex<Vec<Option<Ticket<K, V>>>>,
+    /// How many keys the loader has failed one by one.
+    pub(super) failed: AtomicUsize,
     began: Moment,
 }
 
@@ -59,7 +62,10 @@ where
     pub fn fail(&self, key: &K, error: impl Into<BoxError>) {
         let error = Error::caused_by(ErrorKind::Load, error.into());
         match self.position(key).and_then(|at| self.take_ticket(at)) {
-            Some(ticket) => ticket.answer(Err(error)),
+            Some(ticket) => {
+                self.failed.fetch_add(1, Relaxed);
+                ticket.answer(Err(error));
+            }
             None => self.warn(&error, "a bulk loader failed a key that was not waiting"),
         }
     }
@@ -111,6 +117,7 @@ where
             old_values,
             positions,
             unanswered: Mutex::new(tickets),
+            failed: AtomicUsize::new(0),
             began,
         }
     }

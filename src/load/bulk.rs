@@ -1,6 +1,7 @@
 //! Many keys at once: `get_all` and its kin, and calling a bulk loader.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures::channel::oneshot;
 use futures::future::TryFutureExt;
@@ -114,6 +115,10 @@ impl<K: Key, V: Value> OpenBatch<K, V> for (Arc<Batch<K, V>>, Option<Edge>) {
 
     fn key_count(&self) -> usize {
         self.0.keys().len()
+    }
+
+    fn has_failed_every_key(&self) -> bool {
+        self.0.failed.load(Relaxed) == self.key_count()
     }
 
     fn conclude(self: Box<Self>, result: Result<(), Error>) {

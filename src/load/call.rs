@@ -84,7 +84,7 @@ pub(super) struct Call {
     /// When the source was first polled. It is zero if there are no statistics to record that in.
     started_at: Option<Nanos>,
     purpose: Purpose,
-    /// Only a call that is traced, is under a limit or is inside another load has this.
+    /// Only a call that is traced, is under a limit, is inside another load or could be cancelled has this.
     ties: Option<Box<Ties>>,
 }
 
@@ -95,6 +95,34 @@ struct Ties {
     /// From the job, or the set of jobs, that waits for this one.
     edge: Option<Edge>,
     _token: Option<Arc<dyn Any + Send + Sync>>,
+    unfinished: Unfinished,
+    /// When it joined the queue, if its wait is to be published.
+    #[cfg(feature = "metrics")]
+    queued_at: Option<Nanos>,
+}
+
+/// A call that has begun and not ended, and when it began. Dropping it counts it as cancelled.
+#[derive(Default)]
+struct Unfinished(Option<(Arc<CacheContext>, Option<Nanos>)>);
+
+impl Drop for Unfinished {
+    fn drop(&mut self) {
+        if let Some((context, started_at)) = &self.0 {
+            // The user's clock must not panic in a destructor.
+            let _ = catch(|| count(context, *started_at, Counter::LoadsCancelled));
+        }
+    }
+}
+
+#[inline(never)]
+fn count(context: &CacheContext, started_at: Option<Nanos>, counter: Counter) {
+    context.stats.add(counter, 1);
+    if let Some(start) = started_at {
+        let elapsed = context.timeline.now().saturating_sub(start);
+        context.stats.add(Counter::LoadNanos, elapsed);
+        #[cfg(feature = "metrics")]
+        context.record_time(crate::metrics::LOAD_LATENCY, elapsed);
+    }
 }
 
 impl Ties {
@@ -187,7 +215,12 @@ impl Call {
         let deadline = (self.deadline(context)).filter(|_| self.purpose != Purpose::InCaller);
         let permit = limiter.enqueue(job, self.purpose, deadline, is_blocking);
         let permit = permit.inspect_err(|_| context.stats.add(Counter::LoadsRefused, 1))?;
-        self.ties.get_or_insert_default().permit = Some(permit);
+        let ties = self.ties.get_or_insert_default();
+        ties.permit = Some(permit);
+        #[cfg(feature = "metrics")]
+        if context.settings.publishes_metrics() {
+            ties.queued_at = Some(context.timeline.now());
+        }
         Ok(())
     }
 
@@ -219,7 +252,7 @@ impl Call {
     }
 
     fn deadline(&self, context: &CacheContext) -> Option<Instant> {
-        self.asked_at?.checked_add(context.settings.load_timeout?)
+        self.asked_at?.checked_add(context.load_timeout()?)
     }
 
     /// Notes that the source is about to be polled, unless it has been already.
@@ -238,15 +271,17 @@ impl Call {
         self.in_span(code)
     }
 
-    /// Like [`enter`](Self::enter), but a panic that passes through ends the call as a failure.
+    /// Like [`enter`](Self::enter), but a panic that passes through ends the call as a failure of all its `keys`.
     #[inline]
     pub(super) fn enter_or_fail<T>(
         &mut self,
         context: &CacheContext,
+        keys: usize,
         code: impl FnOnce() -> T,
     ) -> T {
         catch_unwind(AssertUnwindSafe(|| self.enter(context, code))).unwrap_or_else(|panic| {
             self.end(context, Some(ErrorKind::Panicked));
+            context.stats.add(Counter::KeysFailed, keys as u64);
             resume_unwind(panic)
         })
     }
@@ -260,26 +295,35 @@ impl Call {
     /// Counts a call that has ended.
     #[inline(always)]
     pub(super) fn count(&self, context: &CacheContext, failure: Option<ErrorKind>) {
-        #[inline(never)]
-        fn count(context: &CacheContext, started_at: Option<Nanos>, has_failed: bool) {
-            let counter = if has_failed {
-                Counter::LoadFailures
-            } else {
-                Counter::LoadSuccesses
-            };
-            context.stats.add(counter, 1);
-            let elapsed = started_at.map(|start| context.timeline.now().saturating_sub(start));
-            context.stats.add(Counter::LoadNanos, elapsed.unwrap_or(0));
-        }
         if context.stats.is_enabled() {
-            count(context, self.started_at, failure.is_some());
+            let counter = failure.map_or(Counter::LoadSuccesses, |_| Counter::LoadFailures);
+            count(context, self.started_at, counter);
+        }
+    }
+
+    /// Notes that the source has not answered at once, so that the call may be dropped before it ends.
+    #[inline]
+    pub(super) fn note_pending(&mut self, context: &Arc<CacheContext>) {
+        if context.stats.is_enabled() {
+            let unfinished = &mut self.ties.get_or_insert_default().unfinished.0;
+            unfinished.get_or_insert_with(|| (context.clone(), self.started_at));
         }
     }
 
     /// The same for a call that may have a permit, which it gives up.
     pub(super) fn end(&mut self, context: &CacheContext, failure: Option<ErrorKind>) {
         self.count(context, failure);
-        if let Some(permit) = self.ties.as_mut().and_then(|ties| ties.permit.take()) {
+        let Some(ties) = &mut self.ties else { return };
+        ties.unfinished.0 = None;
+        if let Some(permit) = ties.permit.take() {
+            #[cfg(feature = "metrics")]
+            if let Some(queued_at) = ties.queued_at {
+                let left_at = self.started_at.unwrap_or_else(|| context.timeline.now());
+                context.record_time(
+                    crate::metrics::QUEUE_WAIT,
+                    left_at.saturating_sub(queued_at),
+                );
+            }
             permit.release(match (failure, self.started_at) {
                 // The queue's estimates are for the calls that it can pass over.
                 _ if self.purpose == Purpose::InCaller => CallEnd::Other,

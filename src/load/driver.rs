@@ -108,6 +108,7 @@ pub(super) trait OpenBatch<K, V>: Send + Sync {
     fn store(&self) -> &Store<K, V>;
     fn job(&self) -> &Job;
     fn key_count(&self) -> usize;
+    fn has_failed_every_key(&self) -> bool;
 
     /// Gives the keys that the loader has not answered the result of the call as a whole.
     fn conclude(self: Box<Self>, result: Result<(), Error>);
@@ -157,6 +158,10 @@ impl<K, V> Driver<K, V> {
             tier,
             loader,
         }
+    }
+
+    pub(crate) fn loads_queued(&self) -> usize {
+        self.limiter.as_ref().map_or(0, |it| it.queue_length())
     }
 
     pub(super) fn is_bulk(&self) -> bool {
@@ -341,6 +346,7 @@ impl<K: Key, V: Value> Driver<K, V> {
     ) -> Pending<K, V> {
         let (pending, tickets) = (ticket.pending(), Tickets::One(ticket));
         call.set_cutoff(&self.store.context, tickets.job());
+        call.note_pending(&self.store.context);
         call.adopt_current_span();
         (self.store.context.spawner).spawn_as_is(call_source(call, Attempt { work, tickets }));
         pending
@@ -493,6 +499,9 @@ fn call_source<K: Key, V: Value>(
                     let poll =
                         poll_loader(|| call.enter(context, || job.enter(|| work.poll(store, cx))));
                     call.set_cutoff(context, job);
+                    if poll.is_pending() {
+                        call.note_pending(context);
+                    }
                     poll
                 })
                 .await
@@ -500,7 +509,12 @@ fn call_source<K: Key, V: Value>(
             within_limits(context, asked_at, steps).await
         };
         call.in_span(|| drop_loader(attempt.work));
-        call.end(context, failure_of(&answer));
+        let has_failed_all =
+            matches!(tickets, Tickets::Batch(batch) if batch.has_failed_every_key());
+        call.end(
+            context,
+            failure_of(&answer).or(has_failed_all.then_some(ErrorKind::Load)),
+        );
         call.in_span(|| attempt.tickets.answer(answer));
     })
 }

@@ -80,7 +80,14 @@ where
         Readiness::Done(result) => return typed(result),
         Readiness::Run(run) => run,
     };
-    let result = poll_fn(|cx| run.enter(|| init.as_mut().poll(cx).map(erased))).await;
+    let result = poll_fn(|cx| {
+        let poll = run.enter(|| init.as_mut().poll(cx).map(erased));
+        if poll.is_pending() {
+            run.call.note_pending(&run.store.context);
+        }
+        poll
+    })
+    .await;
     typed(match run.complete(result) {
         Soon::Now(result) => result,
         Soon::Later(result) => result.await,
@@ -212,7 +219,7 @@ impl<'a, K: Key, V: Value> Run<'a, K, V> {
     #[inline]
     fn enter<T>(&mut self, init: impl FnOnce() -> T) -> T {
         let (call, context) = (&mut self.call, &self.store.context);
-        call.enter_or_fail(context, || match &mut self.duty {
+        call.enter_or_fail(context, 1, || match &mut self.duty {
             Duty::None(job) => job.enter(init),
             Duty::Flight(request) => request.ticket.enter(init),
         })

@@ -37,11 +37,13 @@ where
     let context = &driver.store.context;
     let mut progress = Progress::new(driver, keys, TypeId::of::<E>());
     while let Some((mut call, batch)) = progress.next_call().await {
-        let (job, keys) = (&batch.job, batch.keys().to_vec());
-        let mut pairs = pin!(call.enter_or_fail(context, || job.enter(|| init(keys))));
+        let (job, keys, count) = (&batch.job, batch.keys().to_vec(), batch.keys().len());
+        let mut pairs = pin!(call.enter_or_fail(context, count, || job.enter(|| init(keys))));
+        call.note_pending(context);
         let mut poll =
             |cx: &mut std::task::Context<'_>| pairs.as_mut().poll(cx).map_ok(Vec::from_iter);
-        let result = poll_fn(|cx| call.enter_or_fail(context, || job.enter(|| poll(cx)))).await;
+        let result =
+            poll_fn(|cx| call.enter_or_fail(context, count, || job.enter(|| poll(cx)))).await;
         complete(call, &batch, erased(result));
     }
     typed(progress.into_values())

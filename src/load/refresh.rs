@@ -92,7 +92,7 @@ impl Reloads {
     }
 
     fn free_calls(&self, context: &CacheContext, runtime: Option<u64>) -> usize {
-        let allowed = context.settings.max_concurrent_loads.unwrap_or(usize::MAX);
+        let allowed = context.current(|it| it.max_concurrent_loads.unwrap_or(usize::MAX));
         allowed.saturating_sub(self.calls.lock().get(&runtime).copied().unwrap_or(0))
     }
 

@@ -67,7 +67,7 @@ impl<T> Window<T> {
         let length = context.settings.batch_window?;
         Some(Arc::new(Self {
             context: context.clone(),
-            length: length.min(context.settings.load_timeout.unwrap_or(length)),
+            length,
             batches: Mutex::new(OpenBatches {
                 by_runtime: HashMap::default(),
                 opened: 0,
@@ -120,6 +120,7 @@ impl<T> WindowTimer<T> {
     /// Returns the batch when the window ends, unless it has left already or the cache has gone.
     pub(super) async fn wait(mut self) -> Option<Departure<T>> {
         let (context, length) = (self.window.context.clone(), self.window.length);
+        let length = length.min(context.load_timeout().unwrap_or(length));
         let called_off = pin!(context.shutdown.closed());
         let stopped = select(&mut self.stopped, called_off);
         select(pin!(context.spawner.sleep(length)), stopped).await;

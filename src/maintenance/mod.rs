@@ -187,7 +187,7 @@ impl Maintainer {
                 true => crate::metrics::Levels::default(),
                 false => self.contents.levels(),
             };
-            self.context.publish_metrics(levels);
+            self.context.publish_metrics(levels, false);
         }
     }
 }

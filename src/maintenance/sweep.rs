@@ -124,10 +124,14 @@ impl<K: Key, V: Value> Contents for Driver<K, V> {
 
     #[cfg(feature = "metrics")]
     fn levels(&self) -> Levels {
+        let bound = self.store.budget.maximum();
         Levels {
             entries: self.store.entry_count(),
             weighted_size: self.store.budget.used(),
             loads_in_flight: self.store.loads_in_flight(),
+            loads_queued: self.loads_queued() as u64,
+            estimated_hit_rates: [bound / 2, bound.saturating_mul(2)]
+                .map(|it| self.store.estimated_hit_rate(it)),
             listener_backlog: self.store.listeners.backlog(),
             is_shared_tier_up: self.tier.as_ref().map(|tier| tier.is_up()),
         }

@@ -28,6 +28,8 @@ use crate::util::sync::interleave;
 /// The signal that a cache's last handle is gone.
 pub(crate) struct Shutdown {
     closed: AtomicBool,
+    /// Set from then on, and also once the user has called `close`.
+    keeps_nothing: AtomicBool,
     /// Every pending load waits here, so in a busy cache one `Notify` would be a contended lock.
     waiters: Striped<Notify>,
 }
@@ -36,16 +38,27 @@ impl Shutdown {
     pub(crate) fn new() -> Self {
         Self {
             closed: AtomicBool::new(false),
+            keeps_nothing: AtomicBool::new(false),
             waiters: Striped::new(Notify::new),
         }
     }
 
     pub(crate) fn close(&self) {
+        self.stop_keeping();
         self.closed.store(true, SeqCst);
         // With the fence in `closed`: either this sees a new stripe, or its waiter sees the flag.
         fence(SeqCst);
         interleave();
         self.waiters.iter().for_each(Notify::notify_waiters);
+    }
+
+    pub(crate) fn stop_keeping(&self) {
+        self.keeps_nothing.store(true, SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn keeps_nothing(&self) -> bool {
+        self.keeps_nothing.load(SeqCst)
     }
 
     #[inline]

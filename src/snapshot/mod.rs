@@ -38,7 +38,9 @@ pub(crate) fn take<K: Key, V: Value>(
             };
             SavedState {
                 age: now.saturating_sub(birth.written_at),
-                fixed_left: left(times.fixed_deadline(birth.deadline(&store.lifetimes))),
+                fixed_left: left(
+                    times.fixed_deadline(birth.deadline(&entries.details.spans, &store.lifetimes)),
+                ),
                 idle_left: left(times.idle),
                 custom_left: left(times.custom),
                 worth,
@@ -86,6 +88,7 @@ pub(crate) fn restore<K: Key, V: Value>(
             limits,
         });
         saved.time_left() > 0
+            && !store.context.shutdown.keeps_nothing()
             && locked.store_if(hash, &mut key, &mut loaded, condition) == Stored::Yes
     };
     entries.map(restore).map(u64::from).sum()

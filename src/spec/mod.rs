@@ -47,12 +47,53 @@ impl CacheSpec {
         self.settings
     }
 
+    /// What a live cache's `settings` become under this spec.
+    pub(crate) fn applied_to(&self, mut settings: Settings) -> Result<Settings, ConfigError> {
+        let refuse = |key: &str, fault: &str| {
+            Err(ConfigError::new(format!("cannot apply `{key}`: {fault}")))
+        };
+        let present = settings.clone().with_defaults();
+        for key in KEYS {
+            match ((key.get)(&self.settings), (key.get)(&present)) {
+                (None, _) => {}
+                (new, old) if new == old => {}
+                _ if !TUNABLE.contains(&key.name) => {
+                    return refuse(key.name, "it cannot change once the cache is built");
+                }
+                (_, None) => return refuse(key.name, "the cache was built without it"),
+                _ => (key.copy)(&self.settings, &mut settings),
+            }
+        }
+        let patience_and_timeout = settings.stale_if_slow.zip(settings.load_timeout);
+        if settings.refresh_after_write.is_some_and(|it| it.is_zero()) {
+            refuse("refreshAfterWrite", "it must be longer than zero")
+        } else if settings.max_concurrent_loads == Some(0) {
+            refuse("maxConcurrentLoads", "it must be at least 1")
+        } else if patience_and_timeout.is_some_and(|(patience, timeout)| patience >= timeout) {
+            refuse("loadTimeout", "it must be longer than `staleIfSlow`")
+        } else {
+            Ok(settings)
+        }
+    }
+
     /// The options that are set, under their usual keys.
     fn options(&self) -> impl Iterator<Item = (&'static str, SpecValue)> {
         let option = |key: &SpecKey| Some((key.name, (key.get)(&self.settings)?));
         KEYS.iter().filter_map(option)
     }
 }
+
+/// The keys that a live cache can change.
+const TUNABLE: [&str; 8] = [
+    "maximumSize",
+    "maximumWeight",
+    "expireAfterWrite",
+    "expireAfterAccess",
+    "refreshAfterWrite",
+    "loadTimeout",
+    "maxConcurrentLoads",
+    "maxQueuedLoads",
+];
 
 impl FromStr for CacheSpec {
     type Err = ConfigError;
@@ -103,6 +144,7 @@ struct SpecKey {
     name: &'static str,
     get: fn(&Settings) -> Option<SpecValue>,
     set: fn(&mut Settings, Option<&str>) -> Result<(), Expected>,
+    copy: fn(&Settings, &mut Settings),
 }
 
 /// Ties keys to fields. A field's type decides how its value is read and written.
@@ -114,6 +156,7 @@ macro_rules! keys {
             name: $name,
             get: |settings| settings.$field.to_value(),
             set: |settings, text| Setting::parse(text).map(|value| settings.$field = value),
+            copy: |from, to| to.$field.clone_from(&from.$field),
         }),*]
     }};
 }
@@ -145,6 +188,7 @@ const KEYS: &[SpecKey] = keys! {
     "weakValues" => weak_values,
     "softValues" => soft_values,
     "recordStats" => record_stats,
+    "recordHitRateCurve" => record_hit_rate_curve,
     "invalidateOnWriteError" => invalidate_on_write_error,
 };
 

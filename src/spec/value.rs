@@ -11,6 +11,7 @@ const MAX_NAME_BYTES: usize = 1024;
 const SMALLER: Expected = "a smaller number: this one overflows";
 
 /// A setting on its way out, as text or to a serializer.
+#[derive(PartialEq)]
 pub(super) enum SpecValue {
     On,
     Count(u64),

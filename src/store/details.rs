@@ -11,6 +11,7 @@ use tracing::Span;
 use super::tags::Tags;
 use crate::clock::{NEVER, Nanos};
 use crate::error::Error;
+use crate::expiry::Spans;
 use crate::util::column::{Bucket, Column};
 
 /// In the columns of refresh times and chosen deadlines: the cache's settings decide.
@@ -151,6 +152,7 @@ pub(crate) struct Details {
     /// Whether any column or note is in use.
     is_used: bool,
     sliding: SlidingTimes,
+    pub spans: Spans,
     pub idle_deadlines: Column<NEVER>,
     pub custom_deadlines: Column<NEVER>,
     /// When each value was last read, or zero. It ranks soft values.
@@ -167,9 +169,10 @@ pub(crate) struct Details {
 }
 
 impl Details {
-    pub(super) fn new(sliding: SlidingTimes) -> Self {
+    pub(super) fn new(sliding: SlidingTimes, spans: Spans) -> Self {
         Self {
             sliding,
+            spans,
             ..Self::default()
         }
     }
@@ -178,7 +181,7 @@ impl Details {
     pub(super) fn blank(&self) -> Self {
         Self {
             last_version: self.last_version,
-            ..Self::new(self.sliding)
+            ..Self::new(self.sliding, self.spans)
         }
     }
 

@@ -12,7 +12,7 @@ use super::segments::State;
 use super::tags::Tags;
 use super::waiters::{FlightId, Phase};
 use crate::clock::{NEVER, Nanos, nanos, time_until};
-use crate::expiry::{Expiry, Lifetimes};
+use crate::expiry::{Expiry, Lifetimes, Spans};
 use crate::key::{Key, Probe, Value};
 use crate::util::column::Bucket;
 
@@ -125,6 +125,7 @@ pub(super) struct Draft {
 
 /// The settings of a cache that decide a value's deadlines.
 pub(super) struct Rules<'a, K, V> {
+    pub spans: &'a Spans,
     pub lifetimes: &'a Lifetimes,
     pub expiry: Option<&'a dyn Expiry<K, V>>,
     pub has_loader: bool,
@@ -184,7 +185,7 @@ impl Draft {
             times.idle = match old {
                 // A reload is not an access.
                 Some(old) if !self.is_write => old.idle,
-                _ => birth.since(now, lifetimes.after_access, lifetimes),
+                _ => birth.since(now, rules.spans.after_access, lifetimes),
             };
             let lifetime = annotations.and_then(|it| it.lifetime);
             times.chosen = lifetime.map(|lifetime| birth.after(lifetime, lifetimes));
@@ -207,14 +208,20 @@ impl Draft {
                 if rules.has_loader {
                     times.refresh = expiry.refresh_after(key, value).map(Some).map(after);
                 }
+                // If a value that has just been reloaded is due again at once, every read would reload it.
+                if matches!(condition, Condition::Loaded(it) if it.phase != Phase::Loading)
+                    && times.refresh.is_some_and(|time| time <= now)
+                {
+                    times.refresh = Some(now.saturating_add(lifetimes.refresh_backoff.after(1)));
+                }
             }
         }
         if let Condition::Restored(restoring) = condition {
             self.worth = Some(restoring.worth);
             let age = rules.expiry.map(|_| now - birth.written_at);
-            times = restoring.limit(times, age, birth.deadline(lifetimes));
+            times = restoring.limit(times, age, birth.deadline(rules.spans, lifetimes));
         }
-        let deadline = times.deadline(birth.deadline(lifetimes));
+        let deadline = times.deadline(birth.deadline(rules.spans, lifetimes));
         self.removal_time = match self.worth {
             // It is not restored only to be a fallback.
             Some(_) if deadline <= now => now,

@@ -17,7 +17,7 @@ use super::details::Details;
 use super::timers::Timers;
 use crate::clock::{NEVER, Nanos};
 use crate::eviction::{Arrival, Evictor, Link, Residents, Standing};
-use crate::expiry::Lifetimes;
+use crate::expiry::{Lifetimes, Spans};
 use crate::key::{KeyHash, Probe};
 use crate::util::column::Bucket;
 
@@ -142,9 +142,9 @@ impl Birth {
 
     /// When the cache's settings end the entry's life, whether or not it is read.
     #[inline]
-    pub(crate) fn deadline(self, lifetimes: &Lifetimes) -> Nanos {
+    pub(crate) fn deadline(self, spans: &Spans, lifetimes: &Lifetimes) -> Nanos {
         match self.kind {
-            Kind::Value => self.after(lifetimes.after_write, lifetimes),
+            Kind::Value => self.after(spans.after_write, lifetimes),
             Kind::Absence => self.after(lifetimes.of_absence, lifetimes),
             Kind::Failure => self.written_at.saturating_add(lifetimes.of_failure()),
         }
@@ -165,8 +165,8 @@ impl Birth {
 pub(crate) struct Entries<K, V> {
     pub table: HashTable<Record<K, V>>,
     pub evictor: Evictor,
-    pub timers: Timers,
     pub details: Details,
+    pub timers: Timers,
     /// How many of the entries are absences and failures.
     pub negatives: u32,
 }
@@ -251,7 +251,7 @@ impl<K, V> Entries<K, V> {
 
     /// When an entry expires if it is not read.
     pub(crate) fn deadline(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
-        let by_settings = self.birth(bucket).deadline(lifetimes);
+        let by_settings = self.birth(bucket).deadline(&self.details.spans, lifetimes);
         self.details.times(bucket).deadline(by_settings)
     }
 
@@ -268,7 +268,10 @@ impl<K, V> Entries<K, V> {
     /// From this time on, a read of the value has to see to its reload.
     #[inline(never)]
     pub(crate) fn refresh_time(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
-        let by_settings = || self.birth(bucket).after(lifetimes.until_refresh, lifetimes);
+        let by_settings = || {
+            self.birth(bucket)
+                .after(self.details.spans.until_refresh, lifetimes)
+        };
         match self.details.staleness(bucket) {
             Some(stale) => stale.quiet_until,
             None => (self.details.times(bucket).refresh).unwrap_or_else(by_settings),
@@ -332,7 +335,10 @@ impl<K, V> Entries<K, V> {
     #[inline(always)]
     pub(super) fn add(&mut self, hash: KeyHash, entry: Record<K, V>, arrival: Arrival) -> Bucket {
         self.evictor.reserve(&arrival, &mut self.table);
-        self.negatives += u32::from(entry.value().is_none());
+        // Adding zero would take the count's cache line from the other cores.
+        if entry.value().is_none() {
+            self.negatives += 1;
+        }
         let (bucket, standing) = insert(&mut self.table, hash, entry);
         (self.evictor).enqueue(Link { hash, bucket }, arrival, standing);
         bucket
@@ -340,11 +346,21 @@ impl<K, V> Entries<K, V> {
 
     /// Swaps a value in place, so that its entry keeps its standing. `size` is its weight and its cost.
     #[inline(always)]
-    pub(super) fn replace(&mut self, bucket: Bucket, new: V, time: Nanos, size: (u64, u64)) -> V {
+    pub(super) fn replace(
+        &mut self,
+        bucket: Bucket,
+        new: V,
+        time: Nanos,
+        size: (u64, u64),
+        is_use: bool,
+    ) -> V {
         let entry = self.table.get_bucket_mut(bucket as usize).expect(IN_USE);
         let Body::Value(value, standing) = &mut entry.body else {
             unreachable!("only a value is replaced");
         };
+        if is_use {
+            self.evictor.touch(standing);
+        }
         self.evictor.reweigh(bucket, standing, size);
         entry.written_at = time;
         std::mem::replace(value, new)
@@ -364,7 +380,9 @@ impl<K, V> Entries<K, V> {
     #[inline(always)]
     pub(super) fn remove(&mut self, link: Link, was_evicted: bool) -> Record<K, V> {
         let entry = self.take(link.bucket);
-        self.negatives -= u32::from(entry.value().is_none());
+        if entry.value().is_none() {
+            self.negatives -= 1;
+        }
         self.evictor.remove(link, entry.standing(), was_evicted);
         entry
     }

@@ -9,6 +9,7 @@
 //! writer.
 
 use std::mem::{ManuallyDrop, take};
+use std::sync::atomic::Ordering::Relaxed;
 
 use equivalent::Equivalent;
 use smallvec::SmallVec;
@@ -23,11 +24,12 @@ use super::listeners::{Removal, RemovalCause};
 use super::segments::{Cursor, Segment, WriteGuard};
 use super::timers::sweep_time;
 use super::waiters::{FlightId, Phase};
-use super::{SCAN_PERIOD, Status, Store};
-use crate::clock::{Horizon, NEVER, Nanos};
+use super::{LONG_LIFE, SCAN_PERIOD, Status, Store};
+use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::entry::Stamp;
 use crate::error::catch;
-use crate::eviction::{Arrival, Evictor, Link};
+use crate::eviction::{Arrival, Evictor, Link, Profile};
+use crate::expiry::Spans;
 use crate::key::{Key, KeyHash, Probe, Value};
 use crate::outcome::Served;
 use crate::util::column::Bucket;
@@ -231,6 +233,59 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         }
     }
 
+    /// Gives the segment new durations. A value that has expired under the old ones stays expired.
+    pub(super) fn retime(&mut self, new: Spans) {
+        let (old, now, lifetimes) = (
+            self.entries().details.spans,
+            self.now(),
+            &self.store.lifetimes,
+        );
+        if old == new {
+            return;
+        }
+        let needs_visit = new.after_write > old.after_write || new.after_access != old.after_access;
+        let buckets = self
+            .entries()
+            .table
+            .iter_buckets()
+            .take_while(|_| needs_visit);
+        for bucket in Vec::from_iter(buckets.map(|it| it as Bucket)) {
+            let entries = &mut self.state.entries;
+            if entries.at(bucket).value().is_none() {
+                continue;
+            }
+            let (deadline, mut times) = (
+                entries.deadline(bucket, lifetimes),
+                entries.details.times(bucket),
+            );
+            if entries.removal_time(bucket, lifetimes) <= now {
+                self.remove(bucket, RemovalCause::Expired);
+            } else if deadline <= now {
+                times.fixed = deadline;
+                entries.details.set_times(bucket, &times);
+            } else if old.after_access != new.after_access {
+                // Jitter may have cut the idle time that began with the write.
+                let written_at = entries.at(bucket).written_at;
+                let is_unread = times.idle <= written_at.saturating_add(old.after_access)
+                    && self.store.context.settings.jitter.is_some();
+                let last_use = if is_unread || times.idle == NEVER {
+                    written_at
+                } else {
+                    times.idle.saturating_sub(old.after_access)
+                };
+                times.idle = last_use.saturating_add(new.after_access);
+                entries.details.set_times(bucket, &times);
+            }
+        }
+        self.state.entries.details.spans = new;
+        if new.after_write < old.after_write || new.after_access < old.after_access {
+            // The sweep then sets each timer again, a block at a time.
+            for bucket in 0..self.entries().table.num_buckets() as Bucket {
+                self.schedule(bucket, now);
+            }
+        }
+    }
+
     /// Gives a live value a deadline of its own.
     pub(crate) fn set_time_left(&mut self, bucket: Bucket, left: Nanos) {
         let times = OwnTimes {
@@ -310,7 +365,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
                 kind,
                 written_at: self.time,
             },
-            removal_time: self.time.saturating_add(store.kept_for),
+            removal_time: self.time.saturating_add(self.kept_for()),
             weight: new.as_ref().map_or(1, |new| new.weight),
             cost: 1,
             previous,
@@ -332,20 +387,30 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         Stored::Yes
     }
 
+    /// How long a value stays, if it has no times of its own and no jitter.
+    #[inline(always)]
+    fn kept_for(&self) -> Nanos {
+        (self.entries().details.spans.after_write).saturating_add(self.store.lifetimes.grace)
+    }
+
     /// Whether the entry alone shows that it is a live value, which saves working out its deadlines.
     #[inline]
     fn is_plainly_live(&self, bucket: Bucket) -> bool {
         let (store, entry) = (self.store, self.entries().at(bucket));
         !(store.has_busy_hits || self.entries().details.has_own_times)
             && entry.value().is_some()
-            && Horizon::after(self.time).is_before(entry.written_at.saturating_add(store.fresh_for))
+            && Horizon::after(self.time).is_before(
+                entry
+                    .written_at
+                    .saturating_add(self.entries().details.spans.fresh_for),
+            )
     }
 
     /// The time of a store may lag, and must not revive a value that a read has found expired.
     #[inline(never)]
     fn is_live_exactly(&mut self, bucket: Bucket) -> bool {
         let (store, entries) = (self.store, self.entries());
-        if store.has_long_lives
+        if store.has_long_lives.load(Relaxed)
             && !Horizon::after(self.time).is_before(entries.deadline(bucket, &store.lifetimes))
         {
             self.time = store.now();
@@ -382,6 +447,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         let old_times = draft.replaced.map(|bucket| details.times(bucket));
         let last_read = draft.replaced.map_or(0, |it| details.last_reads.get(it));
         let rules = Rules {
+            spans: &details.spans,
             lifetimes: &store.lifetimes,
             expiry: store.hooks.expiry.as_deref(),
             has_loader: store.has_loader,
@@ -415,10 +481,29 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
                 let details = &mut self.state.entries.details;
                 details.write(bucket, &times, last_read, tags);
                 self.register(bucket, condition);
+                self.tell_curve(&draft, &times);
             }
             None => _ = index.inspect(|index| index.remove(&tags, hash)),
         }
         stored
+    }
+
+    fn tell_curve(&self, draft: &Draft, times: &OwnTimes) {
+        let (store, spans, hash) = (self.store, &self.entries().details.spans, draft.birth.hash);
+        if let Some(curve) = store.curve.as_ref().filter(|it| it.samples(hash))
+            && draft.birth.kind != Kind::Failure
+        {
+            let deadline = times
+                .fixed_deadline(draft.birth.deadline(spans, &store.lifetimes))
+                .min(times.custom);
+            let profile = Profile {
+                weight: draft.weight,
+                cost: draft.cost,
+                lifetime: time_until(deadline, self.time).map_or(NEVER, nanos),
+                idle: spans.after_access,
+            };
+            curve.stored(hash, profile, self.time);
+        }
     }
 
     /// Enters a new entry in the records that only some caches keep. Removing it undoes that.
@@ -478,21 +563,25 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     fn put(&mut self, key: K, value: Option<V>, draft: &Draft) -> Option<Bucket> {
         let (store, hash) = (self.store, draft.birth.hash);
         let fits = draft.removal_time > self.time && draft.weight <= store.budget.maximum();
-        if !(fits || draft.worth.is_some()) || store.context.shutdown.is_closed() {
+        if !(fits || draft.worth.is_some()) || store.context.shutdown.keeps_nothing() {
             return self.reject(key, value, draft);
         }
-        if let Some(bucket) = draft.replaced.filter(|_| draft.is_write) {
-            let entries = self.entries();
-            entries.evictor.touch(entries.at(bucket).standing());
-        }
+
         let bucket = match (draft.replaced, value) {
             (Some(bucket), Some(value)) if self.recharge(bucket, draft.weight) => {
                 self.forget_details(Link { hash, bucket });
                 let size = (draft.weight, draft.cost);
-                let old = (self.state.entries).replace(bucket, value, draft.birth.written_at, size);
+                let old = (self.state.entries).replace(
+                    bucket,
+                    value,
+                    draft.birth.written_at,
+                    size,
+                    draft.is_write,
+                );
                 self.report(key, Some(old), 0, RemovalCause::Replaced);
                 bucket
             }
+
             (_, value) => self.add(key, value, draft)?,
         };
         self.schedule(bucket, draft.removal_time);
@@ -543,6 +632,10 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     #[inline(never)]
     fn readmit(&mut self, has_value: bool, draft: &Draft) -> (Arrival, bool) {
         let size = (draft.weight, draft.cost);
+        if let Some(bucket) = draft.replaced.filter(|_| draft.is_write) {
+            let entries = self.entries();
+            entries.evictor.touch(entries.at(bucket).standing());
+        }
         // A value that needs more room leaves, and comes back with the standing that it has earned.
         let earned = (draft.replaced.filter(|_| has_value))
             .and_then(|bucket| Evictor::carry_over(self.entries().at(bucket).standing(), size));
@@ -725,6 +818,11 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
 
     fn detach_flights<Q: Equivalent<K> + ?Sized>(&mut self, probe: &Probe<'_, K, Q>) {
         self.state.flights.detach_if(probe, &|_| true);
+        self.store
+            .curve
+            .iter()
+            .for_each(|it| it.invalidated(Some(probe.hash)));
+
         self.store.journal.note(probe.hash.wide());
     }
 
@@ -740,7 +838,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
     #[inline(always)]
     fn take_and_report(&mut self, link: Link, mut cause: RemovalCause, was_evicted: bool) -> u64 {
         let weight = self.entries().evictor.weight_of(link.bucket);
-        if self.entries().details.notes.is_some() && self.is_held(link.bucket) {
+        if self.entries().details.is_used() && self.is_held(link.bucket) {
             if was_evicted {
                 return self.waive(link, weight);
             }
@@ -774,7 +872,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         for bucket in block.clone() {
             let removal_time = match self.entries().get(bucket) {
                 Some(entry) if is_plain && entry.value().is_some() => {
-                    entry.written_at.saturating_add(store.kept_for)
+                    entry.written_at.saturating_add(self.kept_for())
                 }
                 Some(_) => self.entries().removal_time(bucket, &store.lifetimes),
                 None => NEVER,
@@ -1006,7 +1104,31 @@ impl<K: Key, V: Value> Store<K, V> {
 
     pub(crate) fn set_maximum(&self, maximum: u64) {
         self.budget.set_maximum(maximum);
+        self.fit_bound();
+    }
+
+    fn fit_bound(&self) {
         self.trim(None);
+        if let Some(curve) = &self.curve {
+            curve.set_maximum(self.budget.maximum(), &|| self.read_totals());
+        }
+    }
+
+    /// Brings the entries into line with the bound and the durations that are now in force.
+    pub(crate) fn retune(&self) {
+        // They are read under each lock, so that of two passes at once neither undoes the later change.
+        let spans = || {
+            self.context
+                .current(|settings| self.lifetimes.spans(settings))
+        };
+        if self.lifetimes.shortest(&spans()) < LONG_LIFE {
+            self.has_long_lives.store(false, Relaxed);
+        }
+        let mut cursor = Cursor::default();
+        while let Some(mut locked) = self.lock_next(&mut cursor) {
+            locked.retime(spans());
+        }
+        self.fit_bound();
     }
 
     /// Evicts until the bound holds. `newcomer` goes only if the bound has shrunk below its weight.

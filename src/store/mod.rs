@@ -24,6 +24,7 @@ mod waiters;
 mod weak;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use equivalent::Equivalent;
@@ -58,7 +59,7 @@ use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
 use crate::context::CacheContext;
 use crate::entry::{Origin, Stamp};
 use crate::error::catch;
-use crate::eviction::{Evictor, Ranking};
+use crate::eviction::{Curve, Evictor, Ranking};
 use crate::expiry::Lifetimes;
 use crate::key::{Key, KeyHash, Keys, Probe, Value};
 use crate::outcome::Served;
@@ -78,10 +79,6 @@ pub(crate) const SCAN_PERIOD: Nanos = 1_000_000_000;
 pub(crate) struct Store<K, V> {
     pub segments: Segments<K, V>,
     pub budget: Budget,
-    /// Whatever its jitter, a value with no times of its own is fresh for this long after its write.
-    fresh_for: Nanos,
-    /// How long a value stays, if it has no times of its own and no jitter.
-    kept_for: Nanos,
     /// Storing a value takes more than its entry and its timer.
     has_extras: bool,
     /// The statistics or a listener need to know why each value leaves.
@@ -92,13 +89,14 @@ pub(crate) struct Store<K, V> {
     has_busy_hits: bool,
     /// There is an `Expiry`, or weak or soft references.
     pub has_read_hooks: bool,
-    /// Lifetimes may start from the coarse clock.
-    has_long_lives: bool,
+    /// Lifetimes may start from the coarse clock, unless `apply` has ever made one short.
+    has_long_lives: AtomicBool,
     pub has_loader: bool,
     pub lifetimes: Lifetimes,
     hooks: Hooks<K, V>,
     pub weak: Option<WeakReferences<K, V>>,
     pub tags: Option<Box<TagIndex>>,
+    pub curve: Option<Box<Curve>>,
     /// The keys that were changed while bulk loads, shared writes or restores were running.
     pub journal: Journal,
     /// Each value is put to the weigher, `miss_cost` or the tagger.
@@ -165,7 +163,7 @@ impl<K, V> Store<K, V> {
     /// overrun. Whoever holds a [`Moment`] compares it with that, so then it is exact.
     #[inline(always)]
     pub(crate) fn time_of_write(&self) -> Nanos {
-        match self.has_long_lives && !self.journal.has_marks() {
+        match self.has_long_lives.load(Relaxed) && !self.journal.has_marks() {
             true => self.context.timeline.roughly_now(),
             false => self.now(),
         }
@@ -251,12 +249,62 @@ impl<K, V> Store<K, V> {
         value.filter(|_| self.status(entries, bucket, now) == Status::Live)
     }
 
+    /// Whether some of these entries may have expired, with no background task to sweep them.
+    pub(crate) fn is_unattended(&self, entries: &Entries<K, V>) -> bool {
+        let due = entries.timers.next_due();
+        due != NEVER && due <= self.time_of_write() && self.context.spawner.target().is_none()
+    }
+
+    #[inline(always)]
+    pub(crate) fn count_read(&self, hash: KeyHash, is_hit: bool) {
+        let stats = &self.context.stats;
+        // A cache with a curve keeps statistics for it, so one with neither makes only this test.
+        if stats.is_enabled() {
+            stats.add(
+                if is_hit {
+                    Counter::Hits
+                } else {
+                    Counter::Misses
+                },
+                1,
+            );
+            if let Some(curve) = self.curve.as_ref().filter(|it| it.samples(hash)) {
+                self.feed(curve, hash, is_hit);
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn feed(&self, curve: &Curve, hash: KeyHash, is_hit: bool) {
+        if curve.wants_read()
+            && let Ok(now) = catch(|| self.context.timeline.roughly_now())
+        {
+            curve.read(hash, is_hit, now, &|| self.read_totals());
+        }
+    }
+
+    fn read_totals(&self) -> [u64; 2] {
+        let stats = self.context.stats.snapshot();
+        [stats.requests(), stats.misses]
+    }
+
+    pub(crate) fn estimated_hit_rate(&self, maximum: u64) -> Option<f64> {
+        self.curve
+            .as_ref()?
+            .hit_rate(maximum, &|| self.read_totals())
+    }
+
     /// Counts a value that has left the cache, if it was evicted.
     #[inline]
     pub(crate) fn count_removal(&self, cause: RemovalCause, weight: u64) {
         if self.context.stats.is_enabled() && cause.was_evicted() {
             self.context.stats.add(Counter::Evictions, 1);
             self.context.stats.add(Counter::EvictionWeight, weight);
+            match cause {
+                RemovalCause::Size => self.context.stats.add(Counter::SizeEvictions, 1),
+                RemovalCause::Expired => self.context.stats.add(Counter::Expirations, 1),
+                _ => {}
+            }
         }
     }
 
@@ -311,26 +359,44 @@ impl<K: Key, V: Value> Store<K, V> {
         let most = ENTRIES_PER_SEGMENT.min(LARGEST_RESERVATION / size_of::<Record<K, V>>());
         let capacity = settings.initial_capacity.unwrap_or(0).min(most) as u64;
         let capacity = capacity.min(settings.maximum_size.unwrap_or(u64::MAX)) as usize;
-        let evictor = Evictor::new(match settings.eviction_policy {
+        let ranking = match settings.eviction_policy {
             Some(EvictionPolicy::Lru) => Ranking::Recency,
             _ if hooks.miss_cost.is_some() => Ranking::Cost,
             _ => Ranking::Use,
-        });
-        let entries = Entries::new(capacity, evictor, Details::new(sliding));
-        let fresh_for = lifetimes.surely_fresh_for();
-        let has_busy_hits = has_read_hooks || lifetimes.after_access != NEVER;
+        };
+        let spans = lifetimes.spans(settings);
+        let entries = Entries::new(
+            capacity,
+            Evictor::new(ranking),
+            Details::new(sliding, spans),
+        );
+        let curve = settings
+            .maximum()
+            .filter(|_| settings.record_hit_rate_curve)
+            .map(|it| Curve::new(ranking, it));
+        let has_busy_hits = has_read_hooks || settings.expire_after_access.is_some();
+        let is_timed = settings
+            .expire_after_write
+            .or(settings.expire_after_access)
+            .or(settings.refresh_after_write)
+            .is_some();
         let has_listeners = hooks.listener.is_some() || hooks.async_listener.is_some();
         Self {
             segments: Segments::new(entries, context.clone()),
             budget: Budget::new(settings.maximum(), hooks.weigher.is_some()),
-            fresh_for,
-            has_timed_hits: fresh_for.min(lifetimes.after_access) != NEVER && !has_read_hooks,
+            has_timed_hits: is_timed && !has_read_hooks,
             has_busy_hits,
-            kept_for: lifetimes.after_write.saturating_add(lifetimes.grace),
-            has_extras: has_busy_hits || hooks.tagger.is_some() || settings.jitter.is_some(),
+
+            has_extras: has_busy_hits
+                || hooks.tagger.is_some()
+                || settings.jitter.is_some()
+                || curve.is_some(),
+            curve,
             watches_removals: has_listeners || context.stats.is_enabled(),
             has_read_hooks,
-            has_long_lives: lifetimes.shortest() >= LONG_LIFE && !has_read_hooks && !is_shared,
+            has_long_lives: AtomicBool::new(
+                lifetimes.shortest(&spans) >= LONG_LIFE && !has_read_hooks && !is_shared,
+            ),
             has_loader,
             lifetimes,
             weak,
@@ -367,13 +433,14 @@ impl<K: Key, V: Value> Store<K, V> {
                     body: Body::Value(value, standing),
                     written_at,
                     ..
-                }) if horizon.is_before(written_at.saturating_add(self.fresh_for))
-                    && !state.entries.details.has_own_times =>
+                }) if horizon.is_before(
+                    written_at.saturating_add(state.entries.details.spans.fresh_for),
+                ) && !state.entries.details.has_own_times =>
                 {
                     state.entries.evictor.touch(standing);
                     let value = value.clone();
                     drop(state);
-                    self.context.stats.add(Counter::Hits, 1);
+                    self.count_read(probe.hash, true);
                     return Ok(value);
                 }
                 None if state.range.contains(probe.hash) => {
@@ -386,7 +453,7 @@ impl<K: Key, V: Value> Store<K, V> {
             return Err(NoHit::Unsure);
         }
         let hit = self.careful_hit(probe, horizon);
-        hit.inspect(|_| self.context.stats.add(Counter::Hits, 1))
+        hit.inspect(|_| self.count_read(probe.hash, true))
     }
 
     /// The rest of [`hit`](Self::hit), for an entry that one comparison does not prove fresh.
@@ -407,10 +474,15 @@ impl<K: Key, V: Value> Store<K, V> {
         let entry = entries.at(bucket);
         if let Body::Value(value, standing) = &entry.body
             && !(self.has_read_hooks || entries.details.has_own_times)
-            && let fresh_until = entry.written_at.saturating_add(self.fresh_for)
+            && let fresh_until = entry
+                .written_at
+                .saturating_add(entries.details.spans.fresh_for)
             && let Some(now) = soon.now_if_before(fresh_until.min(idle.get(bucket)))
         {
-            idle.raise(bucket, now.saturating_add(self.lifetimes.after_access));
+            idle.raise(
+                bucket,
+                now.saturating_add(entries.details.spans.after_access),
+            );
             entries.evictor.touch(standing);
             return Ok(value.clone());
         }
@@ -431,7 +503,10 @@ impl<K: Key, V: Value> Store<K, V> {
     ) -> Result<(V, bool), NoHit> {
         let entry = entries.at(bucket);
         let is_plainly_fresh = !(self.has_busy_hits || entries.details.has_own_times)
-            && now < entry.written_at.saturating_add(self.fresh_for);
+            && now
+                < entry
+                    .written_at
+                    .saturating_add(entries.details.spans.fresh_for);
         let is_live = || self.status(entries, bucket, now) == Status::Live;
         let is_fresh = || is_live() && now < entries.refresh_time(bucket, &self.lifetimes);
         match &entry.body {
@@ -463,9 +538,12 @@ impl<K: Key, V: Value> Store<K, V> {
                 is_hastened = new_deadline < deadline;
             }
         }
-        let idle_deadline = now.saturating_add(self.lifetimes.after_access);
+        let idle_deadline = now.saturating_add(entries.details.spans.after_access);
         details.idle_deadlines.raise(bucket, idle_deadline);
         details.last_reads.raise(bucket, now);
+        if details.staleness(bucket).is_some() {
+            self.context.stats.add(Counter::StaleHits, 1);
+        }
         entries.evictor.touch(entry.standing());
         (value.clone(), is_hastened)
     }
@@ -480,20 +558,21 @@ impl<K: Key, V: Value> Store<K, V> {
             Err(NoHit::Unsure) => self.get_if_live(probe).map(|(value, _)| value),
             Err(NoHit::Miss | NoHit::Absence) => None,
         };
-        self.count_look_up(probe.hash, value.is_some());
+        match value {
+            Some(_) => self.count_read(probe.hash, true),
+            None => self.count_lone_miss(probe.hash),
+        }
         value
     }
 
-    /// Counts a read that no load follows.
-    pub(crate) fn count_look_up(&self, hash: KeyHash, is_hit: bool) {
-        let counter = if is_hit {
-            Counter::Hits
-        } else {
-            Counter::Misses
-        };
-        self.context.stats.add(counter, 1);
-        if !is_hit {
-            self.segments.read(hash).entries.evictor.note_miss(hash);
+    /// Counts a miss that no load follows.
+    pub(crate) fn count_lone_miss(&self, hash: KeyHash) {
+        self.count_read(hash, false);
+        let state = self.segments.read(hash);
+        state.entries.evictor.note_miss(hash);
+        if self.is_unattended(&state.entries) {
+            drop(state);
+            self.lock(hash).expire_block();
         }
     }
 

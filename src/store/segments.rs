@@ -117,8 +117,8 @@ impl Cursor {
 pub(crate) struct State<K, V> {
     pub range: HashRange,
     pub entries: Entries<K, V>,
-    pub barrier: RemovalBarrier,
     pub flights: Flights<K>,
+    pub barrier: RemovalBarrier,
     /// How many entries this segment counts for in the cache's estimate of its population.
     pub reported_len: usize,
     /// How near it is to its next turn at being trimmed.
@@ -467,17 +467,21 @@ impl<K, V> Segments<K, V> {
         let resizing = self.sizing.lock.lock();
         let count = self.count();
         let next = self.sizing.next_count(count);
-        let has_reloads = next != count && self.change_count(count, next);
+        let has_reloads = if next == count {
+            Some(false)
+        } else {
+            self.change_count(count, next)
+        };
         drop(resizing);
         // The background task may have passed the segment that the reloads have moved to.
-        if has_reloads {
+        if has_reloads == Some(true) {
             self.context.alarm.ring_for_reloads();
         }
-        true
+        has_reloads.is_some()
     }
 
-    /// Returns whether the two segments have reloads queued.
-    fn change_count(&self, count: u32, next: u32) -> bool {
+    /// Returns whether the two segments have reloads queued, or `None` if they cannot merge yet.
+    fn change_count(&self, count: u32, next: u32) -> Option<bool> {
         let index = count.min(next);
         let parent_index = index - (1 << index.ilog2());
         let mut parent = self.at(parent_index).write();
@@ -485,6 +489,11 @@ impl<K, V> Segments<K, V> {
         let mut child = self.at(index).write();
         let (parent, child) = (&mut *parent, &mut *child);
 
+        // `apply` may have reached one of the two, and not yet the other.
+        if next < count && parent.entries.details.spans != child.entries.details.spans {
+            return None;
+        }
+        child.entries.details.spans = parent.entries.details.spans;
         [parent.range, child.range] = match next > count {
             true => parent.range.halves(),
             false => [parent.range.doubled(), HashRange::EMPTY],
@@ -522,7 +531,7 @@ impl<K, V> Segments<K, V> {
             (self.sizing).report(&mut state.reported_len, state.entries.len());
             has_reloads |= state.entries.details.has_reloads();
         }
-        has_reloads
+        Some(has_reloads)
     }
 }
 

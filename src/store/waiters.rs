@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::journal::Mark;
 use crate::clock::tokio_now;
+use crate::context::CacheContext;
 use crate::entry::Wishes;
 use crate::error::{Error, ErrorKind, catch};
 use crate::jobs::{Job, Wait, Waitlist};
@@ -224,7 +225,7 @@ impl Flight {
     /// is a refresh, or else an expired one to fall back on.
     pub(crate) fn meet(
         &mut self,
-        settings: &Settings,
+        context: &CacheContext,
         reader: &Reader,
         (has_value, has_fallback): (bool, bool),
     ) -> Meeting {
@@ -240,7 +241,7 @@ impl Flight {
             }
             _ => {}
         }
-        let terms = self.terms_for(settings, reader, has_fallback);
+        let terms = self.terms_for(context, reader, has_fallback);
         let has_passed = |time: Option<Instant>| time.is_some_and(|time| time <= tokio_now());
         if has_passed(terms.overdue_at) {
             return self.make_way(true);
@@ -251,29 +252,40 @@ impl Flight {
         }
 
         let may_have_to_load = self.runner != Runner::Cache || reader.runs_init();
-        let (waitlist, company) = (self.waitlist(settings), self.company());
+        let (seat, company) = (self.seat_joiner(&context.settings), self.company());
         company.wishes = company.wishes.or(reader.wishes.map(|_| Wishes::default()));
+        let offer = may_have_to_load.then(|| company.stand_by(reader));
+        Meeting::Joined(Seat {
+            offer,
+            terms,
+            ..seat
+        })
+    }
+
+    /// A place for one who only waits for the outcome.
+    pub(crate) fn seat_joiner(&mut self, settings: &Settings) -> Seat {
+        let (waitlist, company) = (self.waitlist(settings), self.company());
         let (_, parcel) = company.joiners.get_or_insert_with(|| {
             let (sender, receiver) = oneshot::channel();
             (sender, unconstrained(receiver).shared())
         });
-        Meeting::Joined(Seat {
+        Seat {
             parcel: Either::Right(parcel.clone()),
-            offer: may_have_to_load.then(|| company.stand_by(reader)),
             waitlist,
-            terms,
-        })
+            offer: None,
+            terms: Terms::default(),
+        }
     }
 
-    fn terms_for(&mut self, settings: &Settings, reader: &Reader, has_fallback: bool) -> Terms {
+    fn terms_for(&mut self, context: &CacheContext, reader: &Reader, has_fallback: bool) -> Terms {
         let started_at = self.company().started_at;
         let mut terms = Terms {
             is_late: (self.company().tag_mark.as_ref()).is_some_and(|mark| mark.is_outdated()),
             patience_ends: reader.patience_ends,
             ..Terms::default()
         };
-        if let Some(timeout) = settings.load_timeout
-            && self.runner != Runner::Cache
+        if self.runner != Runner::Cache
+            && let Some(timeout) = context.load_timeout()
         {
             let after_timeout = |time: Option<Instant>| time?.checked_add(timeout);
             if reader.runs_init() {
@@ -286,7 +298,7 @@ impl Flight {
                 terms.overdue_at = earliest(after_timeout(started_at), terms.patience_ends);
             }
         }
-        let patience = settings.stale_if_slow.filter(|_| has_fallback);
+        let patience = context.settings.stale_if_slow.filter(|_| has_fallback);
         terms.slow_at = patience.and_then(|patience| started_at?.checked_add(patience));
         terms
     }

@@ -16,6 +16,7 @@ use super::invalidations::Target;
 use super::search::{Finding, Search};
 use super::state::{LocalCache, Targets, Tier, TierConfig};
 use super::wire::EncodedKey;
+use crate::context::CacheContext;
 use crate::entry::Wishes;
 use crate::error::{Error, catch};
 use crate::jobs::Purpose;
@@ -55,7 +56,7 @@ fn targets_of<K: Key + Data>(keys: &[K]) -> Targets {
 /// The user's functions that say how long a value may be shared, and under what tags.
 struct Describer<K, V> {
     hooks: Hooks<K, V>,
-    expire_after_write: Option<Duration>,
+    context: Arc<CacheContext>,
 }
 
 impl<K: Key, V: Value> Describer<K, V> {
@@ -70,7 +71,9 @@ impl<K: Key, V: Value> Describer<K, V> {
         catch(|| {
             let lifetime = chosen.or_else(|| {
                 let own = expiry.and_then(|expiry| expiry.expire_after_create(key, value));
-                own.into_iter().chain(self.expire_after_write).min()
+                own.into_iter()
+                    .chain(self.context.current(|it| it.expire_after_write))
+                    .min()
             });
             ValueTraits {
                 lifetime: lifetime.unwrap_or(Duration::MAX),
@@ -93,7 +96,7 @@ impl<K: Key + Data, V: Value + Data> Adapter<K, V> {
             tier: Tier::start(config, store.context.clone(), Box::new(store.clone())),
             describer: Arc::new(Describer {
                 hooks: hooks.clone(),
-                expire_after_write: store.context.settings.expire_after_write,
+                context: store.context.clone(),
             }),
             store: store.clone(),
         }

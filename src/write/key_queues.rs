@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use slab::Slab;
 use smallvec::SmallVec;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use crate::error::Error;
 use crate::jobs::{Edge, Job};
@@ -45,6 +45,8 @@ struct Contender {
     /// The number of its queues in which somebody is ahead of it.
     behind_in: AtomicUsize,
     at_head: Notify,
+    /// It has no permits, and is closed when the waiter leaves.
+    gone: Semaphore,
 }
 
 /// A waiter's place in its queues, and then its turn. Dropping it, at any time, lets the next ones go.
@@ -118,6 +120,20 @@ impl<K: Key> KeyQueues<K> {
         Ok((turn, wait))
     }
 
+    /// Returns once all who are in a queue now have left it, but for any who are waiting for the caller.
+    pub(crate) async fn drained(&self) {
+        let waiters = {
+            let table = self.0.lock();
+            let queues = table.queues.iter().map(|(_, (_, queue))| queue);
+            Vec::from_iter(queues.flat_map(|it| it.waiters.values().cloned()))
+        };
+        for waiter in waiters {
+            if let Ok(_edge) = waiter.job.wait_for() {
+                let _ = waiter.gone.acquire().await;
+            }
+        }
+    }
+
     #[cfg(test)]
     pub(crate) fn queue_count(&self) -> usize {
         self.0.lock().queues.len()
@@ -134,6 +150,7 @@ impl Contender {
             edges: Mutex::default(),
             behind_in: AtomicUsize::new(ahead.len()),
             at_head: Notify::new(),
+            gone: Semaphore::new(0),
         });
         ahead.dedup_by_key(|other| other.arrival);
         ahead.iter().for_each(|other| waiter.wait_behind(other));
@@ -186,6 +203,7 @@ impl<K> Drop for Turn<K> {
     fn drop(&mut self) {
         // Declared first, so that the user's keys are dropped after the lock is released.
         let mut ended = SmallVec::<[_; 1]>::new();
+        self.waiter.gone.close();
         let table = &mut *self.table.0.lock();
         for &number in &self.queues {
             let (_, queue) = &mut table.queues[number];

@@ -55,6 +55,13 @@ impl<K: Key, V: Value> Writes<K, V> {
         writer.map_or(0, |(_, queues)| queues.queue_count())
     }
 
+    /// Returns once the writes that have begun have ended.
+    pub(crate) async fn drained(&self) {
+        if let Some((_, queues)) = &self.writer {
+            queues.drained().await;
+        }
+    }
+
     /// Joins its keys' queues at the first poll, and from then on needs no caller.
     pub(crate) async fn submit(&self, change: Change<K, V>) -> WriteResult<K> {
         let keys = change.keys();

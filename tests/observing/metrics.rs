@@ -254,3 +254,41 @@ fn the_last_counts_are_published_as_the_cache_is_dropped_with_or_without_a_task(
         }
     });
 }
+
+#[test]
+fn caches_of_one_name_add_up_and_their_counts_outlast_any_one_of_them() {
+    scraping(async |scraper| {
+        let mut caches = Vec::from_iter((0..4).map(|_| named("shards").build_manual().unwrap()));
+        for cache in &caches {
+            (0..100).for_each(|key| _ = cache.blocking_get_or_init(&key, || (key, 0)));
+        }
+        sleep(secs(2)).await;
+        scraper.assert_reads("shards", &[("entries", 400.0), ("misses_total", 400.0)]);
+        caches.truncate(1);
+        sleep(secs(2)).await;
+        assert_eq!(caches[0].get_if_present(&100), None);
+        sleep(secs(2)).await;
+        scraper.assert_reads("shards", &[("entries", 100.0), ("misses_total", 401.0)]);
+    });
+}
+
+#[test]
+fn the_queue_the_times_of_loads_and_the_estimates_are_published() {
+    scraping(async |scraper| {
+        let options = named("queued").max_concurrent_loads(1).maximum_size(10);
+        let rig = Route::Get.rig(options.record_hit_rate_curve(), Source::taking(secs(2)));
+        let _ = tokio::join!(rig.ask(1), rig.ask(2), rig.ask(3), async {
+            rig.cache.clean_up().await;
+            scraper.assert_reads("queued", &[("loads_queued", 2.0)]);
+        });
+        (3..3000).for_each(|_| assert!(rig.cache.get_if_present(&1).is_some()));
+        rig.cache.close().await;
+        let expected = [
+            ("load_latency_seconds_count", 3.0),
+            ("load_latency_seconds_sum", 6.0),
+            ("queue_wait_seconds_sum", 6.0),
+            ("estimated_hit_rate_twice", 0.999),
+        ];
+        scraper.assert_reads("queued", &expected);
+    });
+}
