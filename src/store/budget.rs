@@ -6,21 +6,26 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicU64};
 
-use crossbeam_utils::CachePadded;
-
 use crate::key::KeyHash;
 use crate::util::sync::interleave;
 
 pub(crate) struct Budget {
     bounded: AtomicBool,
     maximum: AtomicU64,
-    used: CachePadded<AtomicU64>,
-    /// The index of the next segment to give up an entry for the sake of another.
-    hand: CachePadded<AtomicU32>,
+    tally: Tally,
     lots: AtomicU32,
     /// The number of absences and failures. Only a weighted cache counts them, since only there can
     /// their weight of 1 be far less than their memory.
     negatives: Option<AtomicIsize>,
+}
+
+/// What writers change. It has a cache line to itself, since hits read its neighbours.
+#[derive(Default)]
+#[repr(align(64))]
+struct Tally {
+    used: AtomicU64,
+    /// The index of the next segment to give up an entry for the sake of another.
+    hand: AtomicU32,
 }
 
 impl Budget {
@@ -28,8 +33,7 @@ impl Budget {
         Self {
             bounded: AtomicBool::new(bound.is_some()),
             maximum: AtomicU64::new(bound.unwrap_or(u64::MAX)),
-            used: CachePadded::default(),
-            hand: CachePadded::default(),
+            tally: Tally::default(),
             lots: AtomicU32::new(0),
             negatives: is_weighted.then(AtomicIsize::default),
         }
@@ -51,7 +55,7 @@ impl Budget {
 
     #[inline]
     pub(crate) fn used(&self) -> u64 {
-        self.used.load(SeqCst)
+        self.tally.used.load(SeqCst)
     }
 
     #[inline]
@@ -88,11 +92,11 @@ impl Budget {
     }
 
     pub(crate) fn hand(&self) -> u32 {
-        self.hand.load(Relaxed)
+        self.tally.hand.load(Relaxed)
     }
 
     pub(crate) fn move_hand(&self, to: u32) {
-        self.hand.store(to, Relaxed);
+        self.tally.hand.store(to, Relaxed);
     }
 
     /// A hash in the next segment to give up an absence or a failure.
@@ -117,6 +121,6 @@ impl Budget {
     #[inline]
     fn update(&self, change: impl FnMut(u64) -> Option<u64>) -> bool {
         interleave();
-        self.used.fetch_update(SeqCst, SeqCst, change).is_ok()
+        self.tally.used.fetch_update(SeqCst, SeqCst, change).is_ok()
     }
 }
