@@ -564,7 +564,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         let (store, hash) = (self.store, draft.birth.hash);
         let fits = draft.removal_time > self.time && draft.weight <= store.budget.maximum();
         if !(fits || draft.worth.is_some()) || store.context.shutdown.keeps_nothing() {
-            return self.reject(key, value, draft);
+            return self.reject(key, value, &{ *draft });
         }
 
         let bucket = match (draft.replaced, value) {
@@ -582,7 +582,8 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
                 bucket
             }
 
-            (_, value) => self.add(key, value, draft)?,
+            // With a copy for this call, a replacement can keep its draft in registers.
+            (_, value) => self.add(key, value, &{ *draft })?,
         };
         self.schedule(bucket, draft.removal_time);
         // Besides an overdraft, the bound may have been lowered since this entry was charged.

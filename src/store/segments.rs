@@ -212,7 +212,7 @@ impl<K, V> Segment<K, V> {
     #[inline(always)]
     pub(crate) fn prefetch_for_miss(&self) {
         let flights = size_of::<RwLock<()>>() + offset_of!(State<K, V>, flights);
-        for offset in [CACHE_LINE, 2 * CACHE_LINE, flights] {
+        for offset in [CACHE_LINE, 2 * CACHE_LINE, 3 * CACHE_LINE, flights] {
             prefetch_to_write(self.address() + offset);
         }
     }
