@@ -1,7 +1,7 @@
 //! Names from moka, whose warnings lead a port to the right method.
 //!
 //! These are the names for which the compiler would suggest the wrong method, and the commonest of those for
-//! which it would suggest none. For the rest, a `doc(alias)` on the right method is enough.
+//! which it would suggest none. The rest have a `doc(alias)` on the right method, for the search of the docs.
 
 use std::borrow::Borrow;
 use std::hash::{BuildHasher, Hash};
@@ -19,6 +19,17 @@ where
     V: Clone + Send + Sync + 'static,
     S: BuildHasher,
 {
+    #[deprecated(
+        note = "use `get_if_present`, which is not async. Only an `AsyncLoadingCache` has a `get` that loads"
+    )]
+    pub async fn get<Q>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ?Sized + 'static,
+    {
+        self.get_if_present(key)
+    }
+
     #[deprecated(note = "use `get_or_try_init(&key, init)`")]
     pub async fn try_get_with<E: Send + Sync + 'static>(
         &self,
@@ -67,6 +78,28 @@ where
     #[deprecated(note = "use `or_init(async { value })`")]
     pub async fn or_insert(self, value: V) -> Entry<V> {
         self.or_init(async { value }).await
+    }
+
+    #[deprecated(note = "use `or_init`")]
+    pub async fn or_insert_with(self, init: impl Future<Output = V>) -> Entry<V> {
+        self.or_init(init).await
+    }
+
+    #[deprecated(note = "use `reload_if(is_unfit).or_init(init)`")]
+    pub async fn or_insert_with_if(
+        self,
+        init: impl Future<Output = V>,
+        is_unfit: impl FnMut(&V) -> bool,
+    ) -> Entry<V> {
+        self.reload_if(is_unfit).or_init(init).await
+    }
+
+    #[deprecated(note = "use `or_try_init`")]
+    pub async fn or_try_insert_with<E: Send + Sync + 'static>(
+        self,
+        init: impl Future<Output = Result<V, E>>,
+    ) -> Result<Entry<V>, Arc<E>> {
+        self.or_try_init(init).await
     }
 }
 

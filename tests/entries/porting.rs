@@ -46,6 +46,11 @@ async fn mokas_names_forward() {
     );
     assert_eq!(cache.get_with_by_ref(&1, async { 2 }).await, 1);
     assert_eq!(cache.entry(&1).or_insert(2).await.into_value(), 1);
+    let select = || cache.entry(&1);
+    assert_eq!(select().or_insert_with(async { 2 }).await.into_value(), 1);
+    assert!(select().or_try_insert_with(async { Err(()) }).await.is_ok());
+    select().or_insert_with_if(async { 2 }, |_| true).await;
+    assert_eq!(cache.get(&1).await, Some(2));
     cache.run_pending_tasks().await;
 }
 
