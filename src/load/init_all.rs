@@ -63,7 +63,7 @@ fn complete<K: Key, V: Value>(
 }
 
 /// How a wait for the key at a position ends: with its outcome, or with the duty to load it.
-type Step<K, V> = (usize, Result<Outcome<V>, Request<K, V>>);
+type KeyStep<K, V> = (usize, Result<Outcome<V>, Request<K, V>>);
 
 /// Where each distinct key of the call stands.
 struct Progress<'a, K, V> {
@@ -72,7 +72,7 @@ struct Progress<'a, K, V> {
     keys: Vec<K>,
     hashes: Vec<KeyHash>,
     outcomes: Vec<Outcome<V>>,
-    waits: FuturesUnordered<BoxFuture<'static, Step<K, V>>>,
+    waits: FuturesUnordered<BoxFuture<'static, KeyStep<K, V>>>,
     /// The keys that this call has to load: those for which the shared tier is to be asked first, and the rest.
     to_load: [Vec<(usize, Request<K, V>)>; 2],
 }
