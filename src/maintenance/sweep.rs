@@ -153,7 +153,7 @@ fn sweep_slice<K: Key, V: Value>(
         };
         let mut locked = store.lock(hash);
         for bucket in locked.entries().buckets_with(hash) {
-            if locked.entries().details.hold(bucket).is_none()
+            if !locked.is_held(bucket)
                 && let Some(cause) = sentence(&mut locked, bucket)
             {
                 locked.remove(bucket, cause);

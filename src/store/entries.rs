@@ -249,6 +249,12 @@ impl<K, V> Entries<K, V> {
         }
     }
 
+    /// Until when a value with no times of its own is sure to be fresh, whatever its jitter.
+    #[inline(always)]
+    pub(super) fn fresh_until(&self, entry: &Record<K, V>) -> Nanos {
+        (entry.written_at).saturating_add(self.details.spans.fresh_for)
+    }
+
     /// When an entry expires if it is not read.
     pub(crate) fn deadline(&self, bucket: Bucket, lifetimes: &Lifetimes) -> Nanos {
         let by_settings = self.birth(bucket).deadline(&self.details.spans, lifetimes);

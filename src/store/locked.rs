@@ -26,7 +26,7 @@ use super::timers::sweep_time;
 use super::waiters::{FlightId, Phase};
 use super::{LONG_LIFE, SCAN_PERIOD, Status, Store};
 use crate::clock::{Horizon, NEVER, Nanos, nanos, time_until};
-use crate::entry::Stamp;
+use crate::entry::{Origin, Stamp};
 use crate::error::catch;
 use crate::eviction::{Arrival, Evictor, Link, Profile};
 use crate::expiry::Spans;
@@ -127,10 +127,15 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         self.store.stamp(self.entries(), bucket, now)
     }
 
+    /// An expired value, if `stale_if_error` lets it stand in for a load.
     #[cold]
     pub(crate) fn fallback(&mut self, bucket: Bucket) -> Option<Served<V>> {
-        let now = self.now();
-        self.store.fallback(self.entries(), bucket, now)
+        if self.status(bucket) != Status::Lapsed {
+            return None;
+        }
+        let (origin, stamp) = (Origin::Expired, self.stamp(bucket));
+        let value = self.entries().at(bucket).value()?.clone();
+        Some(Served::new(value, Some(Stamp { origin, ..stamp })))
     }
 
     pub(crate) fn is_live_value(&mut self, bucket: Bucket) -> bool {
@@ -351,8 +356,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         let replaced = previous.filter(|&it| {
             self.is_plainly_live(it)
                 || self.is_live_exactly(it)
-                || matches!(condition, Condition::Updated(_))
-                    && self.entries().details.hold(it).is_some()
+                || matches!(condition, Condition::Updated(_)) && self.is_held(it)
         });
         let kind = match (&new, condition) {
             (Some(_), _) => Kind::Value,
@@ -399,11 +403,7 @@ impl<'a, K: Key, V: Value> Locked<'a, K, V> {
         let (store, entry) = (self.store, self.entries().at(bucket));
         !(store.has_busy_hits || self.entries().details.has_own_times)
             && entry.value().is_some()
-            && Horizon::after(self.time).is_before(
-                entry
-                    .written_at
-                    .saturating_add(self.entries().details.spans.fresh_for),
-            )
+            && Horizon::after(self.time).is_before(self.entries().fresh_until(entry))
     }
 
     /// The time of a store may lag, and must not revive a value that a read has found expired.

@@ -62,7 +62,7 @@ use crate::error::catch;
 use crate::eviction::{Curve, Evictor, Ranking};
 use crate::expiry::Lifetimes;
 use crate::key::{Key, KeyHash, Keys, Probe, Value};
-use crate::outcome::Served;
+
 use crate::settings::EvictionPolicy;
 use crate::stats::Counter;
 use crate::util::column::Bucket;
@@ -220,22 +220,6 @@ impl<K, V> Store<K, V> {
             written_at: entries.at(bucket).written_at,
             deadline,
         }
-    }
-
-    /// An expired value, if `stale_if_error` lets it stand in for a load.
-    pub(crate) fn fallback(
-        &self,
-        entries: &Entries<K, V>,
-        bucket: Bucket,
-        now: Nanos,
-    ) -> Option<Served<V>>
-    where
-        V: Clone,
-    {
-        let value = entries.at(bucket).value();
-        let value = value.filter(|_| self.status(entries, bucket, now) == Status::Lapsed)?;
-        let (origin, stamp) = (Origin::Expired, self.stamp(entries, bucket, now));
-        Some(Served::new(value.clone(), Some(Stamp { origin, ..stamp })))
     }
 
     /// The value of an entry, if a read would return it.
@@ -429,13 +413,13 @@ impl<K: Key, V: Value> Store<K, V> {
             let (state, probe) = (segment.read(), probe.by_value());
             let is_it = |entry: &Record<K, V>| probe.matches(&entry.key);
             match state.entries.table.find(probe.hash.wide(), is_it) {
-                Some(Record {
-                    body: Body::Value(value, standing),
-                    written_at,
-                    ..
-                }) if horizon.is_before(
-                    written_at.saturating_add(state.entries.details.spans.fresh_for),
-                ) && !state.entries.details.has_own_times =>
+                Some(
+                    entry @ Record {
+                        body: Body::Value(value, standing),
+                        ..
+                    },
+                ) if horizon.is_before(state.entries.fresh_until(entry))
+                    && !state.entries.details.has_own_times =>
                 {
                     state.entries.evictor.touch(standing);
                     let value = value.clone();
@@ -474,9 +458,7 @@ impl<K: Key, V: Value> Store<K, V> {
         let entry = entries.at(bucket);
         if let Body::Value(value, standing) = &entry.body
             && !(self.has_read_hooks || entries.details.has_own_times)
-            && let fresh_until = entry
-                .written_at
-                .saturating_add(entries.details.spans.fresh_for)
+            && let fresh_until = entries.fresh_until(entry)
             && let Some(now) = soon.now_if_before(fresh_until.min(idle.get(bucket)))
         {
             idle.raise(
@@ -503,10 +485,7 @@ impl<K: Key, V: Value> Store<K, V> {
     ) -> Result<(V, bool), NoHit> {
         let entry = entries.at(bucket);
         let is_plainly_fresh = !(self.has_busy_hits || entries.details.has_own_times)
-            && now
-                < entry
-                    .written_at
-                    .saturating_add(entries.details.spans.fresh_for);
+            && now < entries.fresh_until(entry);
         let is_live = || self.status(entries, bucket, now) == Status::Live;
         let is_fresh = || is_live() && now < entries.refresh_time(bucket, &self.lifetimes);
         match &entry.body {
